@@ -1,0 +1,1 @@
+"""Expressions, their properties, their normal form, and identities between them."""

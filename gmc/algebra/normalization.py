@@ -1,0 +1,156 @@
+"""Brings a written formula into normal form."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from gmc import limits
+from gmc.algebra import inference
+from gmc.algebra.expressions import (
+    Conjugate,
+    Expression,
+    Identity,
+    Inverse,
+    Literal,
+    Operand,
+    Output,
+    Product,
+    Scale,
+    Sum,
+    Transpose,
+    abridged,
+)
+from gmc.algebra.formula import Formula
+from gmc.algebra.properties import declared_flags, names_of
+from gmc.algebra.symbols import SymbolTable
+from gmc.algebra.terms import ONE, Coefficient, Factor, Symbol, Term, Terms, collect
+from gmc.errors import SingularMatrixError
+
+
+@dataclass(frozen=True)
+class NormalForm:
+    """A symbol for each input and each output of a formula, in the formula's order."""
+
+    table: SymbolTable
+    inputs: tuple[Symbol, ...]
+    outputs: tuple[Symbol, ...]
+
+
+def normalize(
+    formula: Formula, *, real: bool, simplify: bool, constants: Collection[str] = ()
+) -> NormalForm:
+    normalizer = _Normalizer(SymbolTable(simplify), real, constants)
+    inputs = tuple(normalizer.input(operand) for operand in formula.inputs)
+    outputs = tuple(normalizer.output(output) for output in formula.outputs)
+    return NormalForm(normalizer.table, inputs, outputs)
+
+
+def properties_of(expression: Expression) -> frozenset[str]:
+    """The names of the properties that `expression` has for all real operands."""
+    normalizer = _Normalizer(SymbolTable(simplifies=False), real=True, constants=())
+    return names_of(inference.of_sum(normalizer.terms(expression), expression.shape))
+
+
+class _Normalizer:
+    def __init__(self, table: SymbolTable, real: bool, constants: Collection[str]) -> None:
+        self.table = table
+        self._real = real
+        self._constants = constants
+        self._inputs: dict[str, Symbol] = {}
+        self._outputs: dict[Output, Symbol] = {}
+        self._splits = 0
+
+    def input(self, operand: Operand) -> Symbol:
+        name, shape = operand.name, operand.shape
+        if name not in self._inputs:
+            properties = declared_flags(operand.declared, shape, self._real)
+            self._inputs[name] = self.table.input(
+                name, shape, properties, operand.is_scalar, name in self._constants
+            )
+        return self._inputs[name]
+
+    def output(self, output: Output) -> Symbol:
+        if output not in self._outputs:
+            terms = self.terms(output.definition)
+            self._outputs[output] = self.table.define(terms, output.shape, output.name)
+        return self._outputs[output]
+
+    def terms(self, expression: Expression) -> Terms:
+        if 0 in expression.shape:
+            return ()
+        match expression:
+            case Operand():
+                return _reference(self.input(expression))
+            case Output():
+                symbol = self.output(expression)
+                is_alias = sum(max(len(term.chain), 1) for term in symbol.definition) <= 1
+                return symbol.definition if is_alias else _reference(symbol)
+            case Literal():
+                return collect([Term(Coefficient(expression.value), ())])
+            case Identity():
+                return (Term(ONE, ()),)
+            case Transpose():
+                return tuple(term.transpose() for term in self.terms(expression.operand))
+            case Conjugate():
+                return tuple(term.conjugate() for term in self.terms(expression.operand))
+            case Inverse():
+                return self._inverse(expression.operand)
+            case Scale():
+                return self._scale(expression)
+            case Product():
+                return self._product(expression)
+            case Sum():
+                return collect(term for part in expression.terms for term in self.terms(part))
+        return ()
+
+    def _inverse(self, operand: Expression) -> Terms:
+        terms = self.terms(operand)
+        if not terms:
+            raise SingularMatrixError(f"{abridged(repr(operand))} is zero, so it has no inverse.")
+        if operand.shape == (1, 1) and not any(term.chain for term in terms):
+            return (Term(self._coefficient(terms).reciprocal(), ()),)
+        return (self.table.invert(self.table.term_for(terms, operand.shape)),)
+
+    def _scale(self, scale: Scale) -> Terms:
+        scalar, terms = self.terms(scale.scalar), self.terms(scale.operand)
+        if not scalar or not terms:
+            return ()
+        coefficient = self._coefficient(scalar)
+        # Scaling each term of s (A - B) would round before the cancellation; a sign is exact.
+        if len(terms) > 1 and (coefficient.powers or coefficient.number not in (1, -1)):
+            if any(term.chain for term in terms):
+                terms = (self.table.term_for(terms, scale.shape),)
+            elif scale.shape == (1, 1):
+                terms = (Term(self._coefficient(terms), ()),)
+        return collect(term.scaled(coefficient) for term in terms)
+
+    def _coefficient(self, terms: Terms) -> Coefficient:
+        """The coefficient that equals a 1 x 1 sum."""
+        coefficient, chain = terms[0] if len(terms) == 1 else self.table.term_for(terms, (1, 1))
+        if not chain:
+            return coefficient
+        factor = self.table.factor_for_chain(chain)
+        power = (Factor(factor.symbol, conjugated=factor.conjugated), -1 if factor.inverted else 1)
+        return coefficient.times(Coefficient(1.0, (power,)))
+
+    def _product(self, product: Product) -> Terms:
+        parts = [self.terms(factor) for factor in product.factors]
+        if not all(parts):
+            return ()
+        coefficient = ONE
+        chain: list[Factor] = []
+        for factor, terms in zip(product.factors, parts, strict=True):
+            if len(terms) > 1 and not any(term.chain for term in terms):
+                terms = (Term(self._coefficient(terms), ()),)
+            term = self.table.term_for(terms, factor.shape)
+            coefficient = coefficient.times(term.coefficient)
+            chain += term.chain
+        limits.require_within(len(chain), limits.CHAIN_FACTORS, "The number of factors")
+        self._splits += len(chain) ** 3 // 6
+        limits.require_within(self._splits, limits.CHAIN_SPLITS, "The number of ways to split")
+        return collect([Term(coefficient, self.table.simplify(tuple(chain)))])
+
+
+def _reference(symbol: Symbol) -> Terms:
+    if symbol.is_scalar:
+        return (Term(Coefficient(1.0, ((Factor(symbol), 1),)), ()),)
+    return (Term(ONE, (Factor(symbol),)),)

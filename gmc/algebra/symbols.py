@@ -1,0 +1,148 @@
+"""Creates the symbols of one compilation, so that equal values get the same symbol."""
+
+from itertools import pairwise
+
+from gmc.algebra import inference
+from gmc.algebra.properties import (
+    FULL_RANK,
+    HERMITIAN,
+    LOWER,
+    ORTHOGONAL,
+    ORTHOGONAL_COLUMNS,
+    REAL,
+    SYMMETRIC,
+    UPPER,
+    Shape,
+    closure,
+    has,
+)
+from gmc.algebra.terms import (
+    ONE,
+    Chain,
+    Factor,
+    Origin,
+    Symbol,
+    Term,
+    Terms,
+    invert_chain,
+    render,
+    symbols_in,
+)
+from gmc.errors import SingularMatrixError
+
+
+class SymbolTable:
+    """`simplifies` allows Q^-1 = Q^T, Q^T Q = I and A^-1 A = I, which the paper does not use."""
+
+    def __init__(self, simplifies: bool) -> None:
+        self.simplifies = simplifies
+        # Neighbours that came from one written inverse, as in inv(B A) = A^-1 B^-1.
+        self.inverted_together: set[frozenset[Symbol]] = set()
+        self._count = 0
+        self._defined: dict[tuple[Shape, frozenset[Term]], Symbol] = {}
+        self._derived: dict[tuple[Origin, Symbol], Symbol] = {}
+
+    def input(
+        self, name: str, shape: Shape, properties: int, is_scalar: bool, constant: bool
+    ) -> Symbol:
+        return Symbol(self._next(), name, shape, properties, Origin.INPUT, is_scalar, constant)
+
+    def define(self, terms: Terms, shape: Shape, label: str = "", known: int = 0) -> Symbol:
+        """The symbol whose value is exactly `terms`. `known` adds to the inferred properties."""
+        key = (shape, frozenset(terms))
+        if key not in self._defined:
+            self._defined[key] = Symbol(
+                self._next(),
+                label or render(terms),
+                shape,
+                closure(inference.of_sum(terms, shape) | known, shape),
+                Origin.DEFINITION,
+                is_scalar=shape == (1, 1) and not any(term.chain for term in terms),
+                constant=bool(terms) and all(symbol.constant for symbol in symbols_in(terms)),
+                definition=terms,
+            )
+        return self._defined[key]
+
+    def factor_for(self, terms: Terms, shape: Shape, known: int = 0) -> Factor:
+        """A factor that equals `terms`, through an existing symbol for a transpose if any."""
+        if len(terms) == 1 and terms[0].coefficient == ONE and len(terms[0].chain) == 1:
+            return terms[0].chain[0]
+        if (shape, frozenset(terms)) not in self._defined:
+            for reflect, undo in (
+                (Term.transpose, Factor.transpose),
+                (Term.adjoint, Factor.adjoint),
+            ):
+                mirrored = self._defined.get(((shape[1], shape[0]), frozenset(map(reflect, terms))))
+                if mirrored is not None:
+                    return undo(Factor(mirrored))
+        return Factor(self.define(terms, shape, known=known))
+
+    def factor_for_chain(self, chain: Chain) -> Factor:
+        return self.factor_for((Term(ONE, chain),), (chain[0].shape[0], chain[-1].shape[1]))
+
+    def term_for(self, terms: Terms, shape: Shape) -> Term:
+        """One term that equals `terms`, for use inside a product."""
+        return terms[0] if len(terms) == 1 else Term(ONE, (self.factor_for(terms, shape),))
+
+    def derive(self, origin: Origin, source: Symbol) -> Symbol:
+        """A factorization of `source`, or its lower triangle with half the diagonal."""
+        if (origin, source) not in self._derived:
+            kept = {
+                Origin.CHOLESKY: source.properties & (REAL | UPPER) | LOWER | FULL_RANK,
+                Origin.HALF: source.properties & REAL | LOWER,
+                Origin.LU: source.properties & (REAL | SYMMETRIC | HERMITIAN),
+                Origin.LDL: source.properties & (REAL | SYMMETRIC | HERMITIAN),
+            }[origin]
+            if origin is Origin.CHOLESKY and not has(source.properties, UPPER | LOWER):
+                kept &= ~UPPER
+            self._derived[origin, source] = Symbol(
+                self._next(),
+                f"{origin.value}({source.label})",
+                source.shape,
+                closure(kept, source.shape),
+                origin,
+                constant=source.constant,
+                source=source,
+            )
+        return self._derived[origin, source]
+
+    def invert(self, term: Term) -> Term:
+        """Invert a square term, cutting its chain only where both sides are square."""
+        pieces: list[Factor] = []
+        start = 0
+        for position, factor in enumerate(term.chain):
+            order, inner = term.chain[0].shape[0], factor.shape[1]
+            if inner < order:
+                raise SingularMatrixError(
+                    f"{render((term,))} is singular: it is {order} x {order}, "
+                    f"but its rank is at most {inner}."
+                )
+            if inner == order:
+                pieces.append(self.factor_for_chain(term.chain[start : position + 1]))
+                start = position + 1
+        self.inverted_together.update(frozenset((a.symbol, b.symbol)) for a, b in pairwise(pieces))
+        return Term(term.coefficient.reciprocal(), self.simplify(invert_chain(tuple(pieces))))
+
+    def simplify(self, chain: Chain) -> Chain:
+        if not self.simplifies:
+            return chain
+        kept: list[Factor] = []
+        for factor in chain:
+            if factor.inverted and has(factor.symbol.properties, ORTHOGONAL):
+                factor = factor.invert().adjoint()
+            if kept and kept[-1].symbol is factor.symbol and _cancel(kept[-1], factor):
+                kept.pop()
+            else:
+                kept.append(factor)
+        return tuple(kept)
+
+    def _next(self) -> int:
+        self._count += 1
+        return self._count
+
+
+def _cancel(left: Factor, right: Factor) -> bool:
+    # Without known full rank, A^-1 A stays, so that a singular A is still reported.
+    if left == right.invert():
+        return bool(left.symbol.properties & FULL_RANK)
+    return left == right.adjoint() and bool(inference.of_factor(right) & ORTHOGONAL_COLUMNS)

@@ -1,0 +1,208 @@
+"""The normal form: a sum of terms, each a coefficient times a flat chain of factors.
+
+Whatever cannot be flattened, such as a sum inside a product or the inverse of X^T X, becomes a
+`Symbol` with a definition of its own. Equal definitions share one symbol.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple
+
+from gmc.algebra.expressions import abridged, finite_number
+from gmc.algebra.properties import HERMITIAN, REAL, SYMMETRIC, Shape
+from gmc.errors import SingularMatrixError
+
+
+class Origin(Enum):
+    """Where a symbol's value comes from. All but the first two derive it from `Symbol.source`."""
+
+    INPUT = "input"
+    DEFINITION = "definition"
+    CHOLESKY = "chol"
+    LU = "lu"
+    LDL = "ldl"
+    HALF = "half"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Symbol:
+    """A value that a plan can hold. `index` is its order of creation, which breaks ties."""
+
+    index: int
+    label: str
+    shape: Shape
+    properties: int
+    origin: Origin
+    is_scalar: bool = False
+    constant: bool = False
+    definition: Terms = ()
+    source: Symbol | None = None
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+class Factor(NamedTuple):
+    """A symbol under unary operators. An operator that changes nothing is never recorded."""
+
+    symbol: Symbol
+    transposed: bool = False
+    conjugated: bool = False
+    inverted: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        rows, columns = self.symbol.shape
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    def transpose(self) -> Factor:
+        symbol, transposed, conjugated, inverted = self
+        if symbol.properties & SYMMETRIC:
+            return self
+        return Factor(symbol, not transposed, conjugated, inverted)
+
+    def conjugate(self) -> Factor:
+        symbol, transposed, conjugated, inverted = self
+        if symbol.properties & REAL:
+            return self
+        if symbol.properties & HERMITIAN:
+            return self.transpose()
+        return Factor(symbol, transposed, not conjugated, inverted)
+
+    def adjoint(self) -> Factor:
+        return self.transpose().conjugate()
+
+    def invert(self) -> Factor:
+        return Factor(self.symbol, self.transposed, self.conjugated, not self.inverted)
+
+    def __repr__(self) -> str:
+        text = self.symbol.label
+        if self.symbol.origin is Origin.DEFINITION and not text.isidentifier():
+            text = f"({text})"
+        return decorated(text, self.transposed, self.conjugated, self.inverted)
+
+
+Chain = tuple[Factor, ...]
+
+
+class Coefficient(NamedTuple):
+    """A number times whole powers of 1 x 1 symbols, in the order of their index."""
+
+    number: complex = 1.0
+    powers: tuple[tuple[Factor, int], ...] = ()
+
+    def times(self, other: Coefficient) -> Coefficient:
+        if other == ONE:
+            return self
+        exponents = dict(self.powers)
+        for factor, exponent in other.powers:
+            exponents[factor] = exponents.get(factor, 0) + exponent
+        powers = sorted(
+            (power for power in exponents.items() if power[1]),
+            key=lambda power: (power[0].symbol.index, power[0].conjugated),
+        )
+        return Coefficient(finite_number(self.number * other.number), tuple(powers))
+
+    def reciprocal(self) -> Coefficient:
+        if self.number == 0:
+            raise SingularMatrixError("The formula divides by zero.")
+        powers = tuple((factor, -exponent) for factor, exponent in self.powers)
+        return Coefficient(finite_number(1 / self.number), powers)
+
+    def conjugate(self) -> Coefficient:
+        powers = tuple((factor.conjugate(), exponent) for factor, exponent in self.powers)
+        return ONE.times(Coefficient(self.number.conjugate(), powers))
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{factor}" if power == 1 else f"{factor}^{power}" for factor, power in self.powers
+        ]
+        return " ".join(parts if parts and self.number == 1 else [f"{self.number:g}", *parts])
+
+
+ONE = Coefficient()
+MINUS_ONE = Coefficient(-1.0)
+
+
+class Term(NamedTuple):
+    """A coefficient times a chain. The empty chain is the identity."""
+
+    coefficient: Coefficient
+    chain: Chain
+
+    def scaled(self, coefficient: Coefficient) -> Term:
+        return Term(self.coefficient.times(coefficient), self.chain)
+
+    def transpose(self) -> Term:
+        return Term(self.coefficient, transpose_chain(self.chain))
+
+    def conjugate(self) -> Term:
+        return Term(self.coefficient.conjugate(), conjugate_chain(self.chain))
+
+    def adjoint(self) -> Term:
+        return self.transpose().conjugate()
+
+    def __repr__(self) -> str:
+        chain = " ".join(map(repr, self.chain))
+        if self.coefficient in (ONE, MINUS_ONE):
+            return ("" if self.coefficient == ONE else "-") + (chain or "I")
+        return f"{self.coefficient} {chain}".rstrip()
+
+
+# The empty sum is zero.
+Terms = tuple[Term, ...]
+
+
+def transpose_chain(chain: Chain) -> Chain:
+    return tuple([factor.transpose() for factor in reversed(chain)])
+
+
+def conjugate_chain(chain: Chain) -> Chain:
+    return tuple([factor.conjugate() for factor in chain])
+
+
+def adjoint_chain(chain: Chain) -> Chain:
+    return tuple([factor.adjoint() for factor in reversed(chain)])
+
+
+def invert_chain(chain: Chain) -> Chain:
+    """The inverse of a chain whose factors are all square."""
+    return tuple([factor.invert() for factor in reversed(chain)])
+
+
+def collect(terms: Iterable[Term]) -> Terms:
+    """Add up terms that differ in their number alone, and drop those that vanish."""
+    numbers: dict[tuple[tuple[tuple[Factor, int], ...], Chain], complex] = {}
+    for (number, powers), chain in terms:
+        numbers[powers, chain] = numbers.get((powers, chain), 0.0) + number
+    return tuple(
+        Term(Coefficient(finite_number(number), powers), chain)
+        for (powers, chain), number in numbers.items()
+        if number != 0
+    )
+
+
+def symbols_in(terms: Terms) -> list[Symbol]:
+    """The symbols that `terms` use directly, in order and with repeats."""
+    found = []
+    for coefficient, chain in terms:
+        found += [factor.symbol for factor, _ in coefficient.powers]
+        found += [factor.symbol for factor in chain]
+    return found
+
+
+def render(terms: Terms) -> str:
+    return abridged(" + ".join(map(repr, terms)).replace("+ -", "- ") or "0")
+
+
+def decorated(text: str, transposed: bool, conjugated: bool, inverted: bool) -> str:
+    """Write the unary operators in the paper's notation."""
+    if conjugated and not transposed:
+        text = f"conj({text})"
+    letter = ("H" if conjugated else "T") if transposed else ""
+    if inverted:
+        return f"{text}^-{letter or 1}"
+    return f"{text}^{letter}" if letter else text

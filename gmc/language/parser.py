@@ -1,0 +1,285 @@
+"""Gives a syntax tree its meaning: sizes, declarations and assignments."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from lark import Token, Tree
+
+from gmc import limits
+from gmc.algebra.expressions import (
+    Conjugate,
+    Expression,
+    Identity,
+    Inverse,
+    Literal,
+    Matrix,
+    Output,
+    Scalar,
+    Scale,
+    Sum,
+    Transpose,
+    Zero,
+    divide,
+    multiply,
+    with_shape,
+)
+from gmc.algebra.formula import Formula
+from gmc.algebra.properties import declared_names
+from gmc.errors import Error, FormulaError, ShapeError, suggestion
+from gmc.language.syntax import Source
+from gmc.textfiles import plain_text, read_text
+
+Node = Tree[Any]
+
+_SIZE_COUNTS = {
+    "Matrix": (2,),
+    "ColumnVector": (1,),
+    "RowVector": (1,),
+    "Scalar": (0,),
+    "IdentityMatrix": (2, 1),
+    "ZeroMatrix": (2,),
+}
+_FUNCTIONS: dict[str, Callable[[Expression], Expression]] = {
+    "inv": Inverse,
+    "trans": Transpose,
+    "transpose": Transpose,
+    "conj": Conjugate,
+    "adjoint": attrgetter("H"),
+}
+_SUPERSCRIPTS = str.maketrans("\u207b\u1d40\u1d34\u00b9\u00b2\u00b3", "-TH123")
+_PUNCTUATION = re.compile(r"[\^{}().\s]")
+# Counted before parsing, which takes too long for a refusal on the largest files.
+_TOKEN = re.compile(r"\w+|[^\s\w]")
+_TOKENS_PER_OPERAND = 4
+
+
+def parse(text: str, name: str = "<formula>") -> Formula:
+    """Read a formula in the language of docs/language.md. Errors call it `name`."""
+    limits.require_within(len(text), limits.FORMULA_BYTES, "The length of the formula")
+    text = plain_text(text)
+    tokens = sum(len(_TOKEN.findall(line.partition("#")[0])) for line in text.split("\n"))
+    limits.require_within(tokens, _TOKENS_PER_OPERAND * limits.OPERAND_USES, "The number of tokens")
+    return _Reader(Source(text, name)).formula()
+
+
+def parse_file(path: Path) -> Formula:
+    return parse(read_text(path, limits.FORMULA_BYTES), str(path))
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._sizes: dict[str, int] = {}
+        self._declared: dict[str, Expression] = {}
+        self._outputs: dict[str, Output] = {}
+
+    def formula(self) -> Formula:
+        statements: list[Any] = self._source.tree().children
+        for statement in statements:
+            if statement.data == "declaration":
+                self._declare(*statement.children)
+            else:
+                self._assign(*statement.children)
+        return Formula.of(list(self._outputs.values()), list(self._declared))
+
+    @contextmanager
+    def _at(self, place: Token | Node) -> Iterator[None]:
+        """Point errors at `place`. Read the parts of a node first, since they point themselves."""
+        try:
+            yield
+        except Error as error:
+            position = place.start_pos if isinstance(place, Token) else place.meta.start_pos
+            raise self._source.locate(error, position or 0) from None
+
+    def _declare(
+        self, keyword: Token, name: Token, sizes: Node | None, listed: Node | None
+    ) -> None:
+        dimensions = [self._size(size) for size in sizes.children] if sizes else []
+        with self._at(keyword):
+            kind = next((kind for kind in _SIZE_COUNTS if kind.lower() == keyword.lower()), None)
+            if kind is None:
+                hint = suggestion(keyword, _SIZE_COUNTS)
+                raise FormulaError(f"Unknown kind of operand '{keyword}'.{hint}")
+            if len(dimensions) not in _SIZE_COUNTS[kind]:
+                expected = ("no size", "one size", "two sizes")[_SIZE_COUNTS[kind][0]]
+                raise FormulaError(f"A {kind} takes {expected}, but {name} has {len(dimensions)}.")
+        rows, columns = (*dimensions, 1, 1)[:2]
+        shape = {"RowVector": (1, rows), "IdentityMatrix": (rows, (1, *dimensions)[-1])}.get(
+            kind, (rows, columns)
+        )
+        properties: list[Any] = listed.children if listed else []
+        for token in properties:
+            with self._at(token):
+                declared_names([str(token)], shape, name)
+        with self._at(name):
+            self._require_new(name)
+            self._declared[str(name)] = _operand(kind, str(name), shape, list(map(str, properties)))
+
+    def _assign(self, name: Token, value: Node) -> None:
+        if name not in self._declared and (size := self._whole_number(value)) is not None:
+            with self._at(name):
+                self._require_new(name)
+            self._sizes[str(name)] = size
+            return
+        expression = self._expression(value)
+        with self._at(name):
+            declared = self._declared.get(name)
+            if declared is None or name in self._outputs:
+                self._require_new(name)
+            elif isinstance(declared, Identity | Zero):
+                raise FormulaError(f"{name} is a fixed matrix, so it cannot be assigned.")
+            elif declared.shape != expression.shape:
+                raise ShapeError(
+                    f"Cannot assign {with_shape(expression)} to {with_shape(declared)}."
+                )
+            self._outputs[str(name)] = Output(str(name), expression)
+            limits.require_within(len(self._outputs), limits.ASSIGNMENTS, "The number of outputs")
+
+    def _require_new(self, name: str) -> None:
+        if name in self._outputs:
+            raise FormulaError(f"{name} is already assigned. Give each result its own name.")
+        if name in self._declared or name in self._sizes:
+            raise FormulaError(f"{name} is already defined.")
+
+    def _size(self, node: Any) -> int:
+        size = self._whole_number(node)
+        if size is not None:
+            return size
+        for name in node.scan_values(lambda token: token.type == "NAME"):
+            if name not in self._sizes:
+                with self._at(name):
+                    hint = suggestion(name, self._sizes) or f" Define it first, as in {name} = 100."
+                    raise FormulaError(f"Unknown size '{name}'.{hint}")
+        with self._at(node):
+            raise ShapeError("A size must be a whole number.")
+
+    def _whole_number(self, node: Any) -> int | None:
+        """The value of `node` if it has only whole numbers, sizes, +, - and *."""
+        if node.data == "name":
+            return self._sizes.get(node.children[0])
+        if node.data == "number":
+            # 1.000 may be one or a thousand, so it is no size.
+            is_whole = re.fullmatch(r"\d{1,18}|\d{1,9}[eE]\+?\d", node.children[0])
+            return int(float(node.children[0])) if is_whole else None
+        operators = [child for child in node.children if isinstance(child, Token)]
+        if node.data in ("call", "postfixed") or "/" in operators:
+            return None
+        parts = [self._whole_number(child) for child in node.children if isinstance(child, Tree)]
+        numbers = [part for part in parts if part is not None]
+        if len(numbers) < len(parts):
+            return None
+        if node.data == "sum":
+            signed = zip(("+", *operators), numbers, strict=True)
+            value = sum(-number if sign == "-" else number for sign, number in signed)
+        else:
+            value = math.prod(numbers) * (-1 if operators.count("-") % 2 else 1)
+        with self._at(node):
+            limits.require_within(abs(value), 10**18, "A whole number")
+        return value
+
+    def _expression(self, node: Any) -> Expression:
+        operators = [child for child in node.children if isinstance(child, Token)]
+        parts = [self._expression(child) for child in node.children if isinstance(child, Tree)]
+        if node.data == "product":
+            return self._product(parts, operators)
+        if node.data == "sum":
+            for operator, part in zip(operators, parts[1:], strict=True):
+                with self._at(operator):
+                    Sum((parts[0], part))
+            with self._at(node):
+                signed = zip(("+", *operators), parts, strict=True)
+                return Sum([-part if sign == "-" else part for sign, part in signed])
+        if node.data == "postfixed":
+            for operator in operators:
+                with self._at(operator):
+                    parts[0] = _postfix(parts[0], operator)
+            return parts[0]
+        with self._at(node):
+            if node.data == "name":
+                return self._lookup(operators[0])
+            if node.data == "number":
+                return Literal(float(operators[0]))
+            if node.data == "call":
+                return _function(operators[0])(parts[0])
+            return -parts[0] if operators.count(Token("MINUS", "-")) % 2 else parts[0]
+
+    def _product(self, factors: list[Expression], operators: list[Token]) -> Expression:
+        result, position = factors[0], 1
+        while position < len(factors):
+            operator, factor = operators[position - 1], factors[position]
+            with self._at(operator):
+                limits.require_within(position + 1, limits.CHAIN_FACTORS, "The number of factors")
+                if operator == "/":
+                    result = divide(result, factor)
+                elif end := _inner_product_end(result, factors, operators, position):
+                    for later in factors[position + 1 : end + 1]:
+                        factor = multiply(factor, later)
+                    result, position = Scale(factor, result), end
+                else:
+                    result = multiply(result, factor)
+            position += 1
+        return result
+
+    def _lookup(self, name: str) -> Expression:
+        if name in self._sizes:
+            return Literal(self._sizes[name])
+        found = self._outputs.get(name) or self._declared.get(name)
+        if found is None:
+            hint = suggestion(name, [*self._declared, *self._outputs])
+            raise FormulaError(f"Unknown name '{name}'.{hint or ' Declare it before its use.'}")
+        return found
+
+
+def _operand(kind: str, name: str, shape: tuple[int, int], properties: list[str]) -> Expression:
+    if kind == "Scalar":
+        return Scalar(name, *properties)
+    matrix = Matrix(name, shape, *properties)
+    if kind == "IdentityMatrix":
+        if shape[0] != shape[1]:
+            raise ShapeError(f"The identity matrix {with_shape(matrix)} must be square.")
+        return Identity(shape[0])
+    return Zero(shape) if kind == "ZeroMatrix" else matrix
+
+
+def _function(name: str) -> Callable[[Expression], Expression]:
+    if name.lower() not in _FUNCTIONS:
+        hint = suggestion(name, _FUNCTIONS) or f" For a product, write {name}*(...)."
+        raise FormulaError(f"Unknown function '{name}'.{hint}")
+    return _FUNCTIONS[name.lower()]
+
+
+def _postfix(operand: Expression, operator: str) -> Expression:
+    # As in MATLAB and Julia, ' conjugates and .' does not.
+    exponent = {"'": "H", ".'": "T"}.get(operator) or operator.translate(_SUPERSCRIPTS)
+    exponent = _PUNCTUATION.sub("", exponent).upper()
+    if exponent.startswith("-"):
+        operand, exponent = Inverse(operand), exponent[1:]
+    if exponent in ("T", "H"):
+        return operand.T if exponent == "T" else operand.H
+    power = int(exponent[:9])
+    if operand.shape[0] != operand.shape[1] or power == 0:
+        raise ShapeError(f"Cannot raise {with_shape(operand)} to the power {power}.")
+    limits.require_within(power, limits.CHAIN_FACTORS, "The exponent")
+    result = operand
+    for _ in range(power - 1):
+        result = multiply(result, operand)
+    return result
+
+
+def _inner_product_end(
+    before: Expression, factors: list[Expression], operators: list[Token], start: int
+) -> int:
+    """Where x^T ... y ends, if it begins at `start` and can only be meant as a scalar; else 0."""
+    rows, columns = factors[start].shape
+    if rows == 1 and columns != 1 and before.shape[1] != 1:
+        for end in range(start + 1, len(factors)):
+            if operators[end - 1] == "/":
+                break
+            if factors[end].shape[1] == 1 and not factors[end].is_scalar:
+                return end
+    return 0

@@ -1,0 +1,1 @@
+"""The benchmark harness behind `gmc-bench`. Its Python modules are internal."""
