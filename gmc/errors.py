@@ -21,6 +21,10 @@ class ShapeError(FormulaError):
     """Shapes do not fit together, or an array does not have the declared shape."""
 
 
+class DimensionError(ShapeError, LinAlgError):
+    """A shape error for which `numpy.linalg` raises its own type."""
+
+
 class PropertyError(FormulaError):
     """A property is unknown, contradicts the shape, or does not hold."""
 
@@ -55,6 +59,10 @@ class SingularMatrixError(Error, LinAlgError):
 
 class NotPositiveDefiniteError(PropertyError, LinAlgError):
     """A matrix that should be positive definite is not."""
+
+
+class RankError(PropertyError, SingularMatrixError):
+    """A matrix that is declared to have full rank does not."""
 
 
 class BlasError(Error, RuntimeError):

@@ -241,7 +241,11 @@ def multiply(left: Expression, right: Expression) -> Expression:
     if right.is_scalar:
         return Scale(right, left)
     if left.shape[1] == right.shape[0]:
-        return Product((*(left.factors if isinstance(left, Product) else (left,)), right))
+        earlier = left.factors if isinstance(left, Product) else (left,)
+        # A long chain that was built from the right is no deeper than one built from the left.
+        if isinstance(right, Product) and right._depth > limits.NESTING // 2:
+            return Product((*earlier, *right.factors))
+        return Product((*earlier, right))
     if left.shape == (1, 1):
         return Scale(left, right)
     if right.shape == (1, 1):

@@ -106,8 +106,6 @@ class _Normalizer:
         terms = self.terms(operand)
         if not terms:
             raise SingularMatrixError(f"{abridged(repr(operand))} is zero, so it has no inverse.")
-        if operand.shape == (1, 1) and not any(term.chain for term in terms):
-            return (Term(self._coefficient(terms).reciprocal(), ()),)
         return (self.table.invert(self.table.term_for(terms, operand.shape)),)
 
     def _scale(self, scale: Scale) -> Terms:
@@ -117,15 +115,12 @@ class _Normalizer:
         coefficient = self._coefficient(scalar)
         # Scaling each term of s (A - B) would round before the cancellation; a sign is exact.
         if len(terms) > 1 and (coefficient.powers or coefficient.number not in (1, -1)):
-            if any(term.chain for term in terms):
-                terms = (self.table.term_for(terms, scale.shape),)
-            elif scale.shape == (1, 1):
-                terms = (Term(self._coefficient(terms), ()),)
+            terms = (self.table.term_for(terms, scale.shape),)
         return collect(term.scaled(coefficient) for term in terms)
 
     def _coefficient(self, terms: Terms) -> Coefficient:
         """The coefficient that equals a 1 x 1 sum."""
-        coefficient, chain = terms[0] if len(terms) == 1 else self.table.term_for(terms, (1, 1))
+        coefficient, chain = self.table.term_for(terms, (1, 1))
         if not chain:
             return coefficient
         factor = self.table.factor_for_chain(chain)
@@ -139,8 +134,6 @@ class _Normalizer:
         coefficient = ONE
         chain: list[Factor] = []
         for factor, terms in zip(product.factors, parts, strict=True):
-            if len(terms) > 1 and not any(term.chain for term in terms):
-                terms = (Term(self._coefficient(terms), ()),)
             term = self.table.term_for(terms, factor.shape)
             coefficient = coefficient.times(term.coefficient)
             chain += term.chain

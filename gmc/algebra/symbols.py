@@ -11,7 +11,6 @@ from gmc.algebra.properties import (
     ORTHOGONAL_COLUMNS,
     REAL,
     SYMMETRIC,
-    UPPER,
     Shape,
     closure,
     has,
@@ -19,6 +18,7 @@ from gmc.algebra.properties import (
 from gmc.algebra.terms import (
     ONE,
     Chain,
+    Coefficient,
     Factor,
     Origin,
     Symbol,
@@ -58,7 +58,7 @@ class SymbolTable:
                 closure(inference.of_sum(terms, shape) | known, shape),
                 Origin.DEFINITION,
                 is_scalar=shape == (1, 1) and not any(term.chain for term in terms),
-                constant=bool(terms) and all(symbol.constant for symbol in symbols_in(terms)),
+                constant={symbol.constant for symbol in symbols_in(terms)} == {True},
                 definition=terms,
             )
         return self._defined[key]
@@ -80,21 +80,21 @@ class SymbolTable:
     def factor_for_chain(self, chain: Chain) -> Factor:
         return self.factor_for((Term(ONE, chain),), (chain[0].shape[0], chain[-1].shape[1]))
 
-    def term_for(self, terms: Terms, shape: Shape) -> Term:
+    def term_for(self, terms: Terms, shape: Shape, known: int = 0) -> Term:
         """One term that equals `terms`, for use inside a product."""
-        return terms[0] if len(terms) == 1 else Term(ONE, (self.factor_for(terms, shape),))
+        if len(terms) == 1:
+            return terms[0]
+        if any(term.chain for term in terms) or shape[0] != shape[1]:
+            return Term(ONE, (self.factor_for(terms, shape, known),))
+        return Term(Coefficient(1.0, ((Factor(self.define(terms, (1, 1))), 1),)), ())
 
     def derive(self, origin: Origin, source: Symbol) -> Symbol:
         """A factorization of `source`, or its lower triangle with half the diagonal."""
         if (origin, source) not in self._derived:
             kept = {
-                Origin.CHOLESKY: source.properties & (REAL | UPPER) | LOWER | FULL_RANK,
+                Origin.CHOLESKY: source.properties & REAL | LOWER | FULL_RANK,
                 Origin.HALF: source.properties & REAL | LOWER,
-                Origin.LU: source.properties & (REAL | SYMMETRIC | HERMITIAN),
-                Origin.LDL: source.properties & (REAL | SYMMETRIC | HERMITIAN),
-            }[origin]
-            if origin is Origin.CHOLESKY and not has(source.properties, UPPER | LOWER):
-                kept &= ~UPPER
+            }.get(origin, source.properties & (REAL | SYMMETRIC | HERMITIAN))
             self._derived[origin, source] = Symbol(
                 self._next(),
                 f"{origin.value}({source.label})",

@@ -177,7 +177,7 @@ class _Reader:
             signed = zip(("+", *operators), numbers, strict=True)
             value = sum(-number if sign == "-" else number for sign, number in signed)
         else:
-            value = math.prod(numbers) * (-1 if operators.count("-") % 2 else 1)
+            value = math.prod(numbers) * (-1 if _is_negative(operators) else 1)
         with self._at(node):
             limits.require_within(abs(value), 10**18, "A whole number")
         return value
@@ -206,7 +206,7 @@ class _Reader:
                 return Literal(float(operators[0]))
             if node.data == "call":
                 return _function(operators[0])(parts[0])
-            return -parts[0] if operators.count(Token("MINUS", "-")) % 2 else parts[0]
+            return -parts[0] if _is_negative(operators) else parts[0]
 
     def _product(self, factors: list[Expression], operators: list[Token]) -> Expression:
         result, position = factors[0], 1
@@ -244,6 +244,10 @@ def _operand(kind: str, name: str, shape: tuple[int, int], properties: list[str]
             raise ShapeError(f"The identity matrix {with_shape(matrix)} must be square.")
         return Identity(shape[0])
     return Zero(shape) if kind == "ZeroMatrix" else matrix
+
+
+def _is_negative(signs: list[Token]) -> bool:
+    return sum(sign == "-" for sign in signs) % 2 == 1
 
 
 def _function(name: str) -> Callable[[Expression], Expression]:

@@ -47,7 +47,7 @@ class Source:
                 else:
                     found = error.token.value
             else:
-                expected, found = getattr(error, "allowed", None) or (), joined[position]
+                expected, found = getattr(error, "allowed", None) or set(), joined[position]
             options = " or ".join(text for name, text in _MEANING.items() if name in expected)
             what = "end of the line" if found in ("", "\n") else repr(found[:40])
             message = f"Unexpected {what}. Expected {options or 'the end of the line'}."

@@ -1,0 +1,145 @@
+"""Rewrites that do repeated work once. They reorder products, and change nothing else."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
+from itertools import pairwise
+
+from gmc.algebra.formulation import Formulation, Rewrite
+from gmc.algebra.properties import DIAGONAL, SEMIDEFINITE, SYMMETRIC
+from gmc.algebra.symbols import SymbolTable
+from gmc.algebra.terms import (
+    Chain,
+    Factor,
+    Origin,
+    Symbol,
+    Term,
+    Terms,
+    adjoint_chain,
+    conjugate_chain,
+    invert_chain,
+    transpose_chain,
+)
+
+# Longer repeats are found in several rounds.
+_LONGEST_SHARED = 12
+_METHODS = {Origin.CHOLESKY: "Cholesky", Origin.LU: "LU", Origin.LDL: "LDL^T"}
+
+
+def share_products(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
+    """Compute once a product that occurs again: as it is, transposed, or inverted."""
+    chains = list(formulation.chains())
+    uses = Counter(factor.symbol for chain in chains for factor in chain)
+    counts = Counter(
+        chain[start:end]
+        for chain in chains
+        for start in range(len(chain) - 1)
+        for end in range(start + 2, min(len(chain), start + _LONGEST_SHARED) + 1)
+        if all(uses[factor.symbol] > 1 for factor in chain[start:end])
+    )
+    seen: set[Chain] = set()
+    for part in counts:
+        # A product of inverses is better applied by solves than formed.
+        if part in seen or all(factor.inverted for factor in part):
+            continue
+        forms = _forms(part, table)
+        seen.update(forms)
+        if sum(counts[form] for form in forms) > 1:
+            shared = table.factor_for_chain(part)
+            replacements = {form: (to_form(shared),) for form, to_form in forms.items()}
+            changes = _replace(formulation, replacements, spare=shared.symbol)
+            yield Rewrite(f"share: {' '.join(map(repr, part))} is computed once", changes)
+
+
+def _forms(part: Chain, table: SymbolTable) -> dict[Chain, Callable[[Factor], Factor]]:
+    """The chains that one value serves, each with the operator that leads to it."""
+    forms: dict[Chain, Callable[[Factor], Factor]] = {
+        adjoint_chain(part): Factor.adjoint,
+        conjugate_chain(part): Factor.conjugate,
+        transpose_chain(part): Factor.transpose,
+        part: lambda factor: factor,
+    }
+    # Solving with a product is as accurate as written only if it was written that way.
+    if all(frozenset((a.symbol, b.symbol)) in table.inverted_together for a, b in pairwise(part)):
+        forms.setdefault(invert_chain(transpose_chain(part)), lambda f: f.transpose().invert())
+        forms.setdefault(invert_chain(part), Factor.invert)
+    return forms
+
+
+def join_cholesky(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
+    """M^-1 = L^-T L^-1, so that X^T M^-1 X becomes one triangular solve and one SYRK."""
+    for symbol in _inversions(formulation):
+        if symbol.properties & SEMIDEFINITE:
+            yield _factor(formulation, table, symbol, Origin.CHOLESKY)
+
+
+def factor_once(
+    formulation: Formulation, table: SymbolTable, methods: Collection[Origin], repeated: bool
+) -> Formulation:
+    """Factor ahead each inverted matrix that is constant or, if `repeated`, inverted again."""
+    factored = {symbol.source for symbol in formulation.order if symbol.origin in _METHODS}
+    for symbol, count in _inversions(formulation).items():
+        if symbol.constant or (repeated and (count > 1 or symbol in factored)):
+            flags = symbol.properties
+            suited = [Origin.CHOLESKY] if flags & SEMIDEFINITE else []
+            suited += [Origin.LDL, Origin.LU] if flags & SYMMETRIC else [Origin.LU]
+            method = next((origin for origin in suited if origin in methods), None)
+            if method:
+                formulation = formulation.after(_factor(formulation, table, symbol, method))
+    return formulation
+
+
+def _inversions(formulation: Formulation) -> Counter[Symbol]:
+    """How often each matrix that needs a factorization is inverted."""
+    return Counter(
+        factor.symbol
+        for chain in formulation.chains()
+        for factor in chain
+        if factor.inverted and not factor.symbol.source and not factor.symbol.properties & DIAGONAL
+    )
+
+
+def _factor(formulation: Formulation, table: SymbolTable, symbol: Symbol, how: Origin) -> Rewrite:
+    factors = Factor(table.derive(how, symbol), inverted=True)
+    solves = (factors.adjoint(), factors) if how is Origin.CHOLESKY else (factors,)
+    inverse = Factor(symbol, inverted=True)
+    replacements: dict[Chain, Chain] = {
+        (inverse.adjoint(),): adjoint_chain(solves),
+        (inverse.conjugate(),): conjugate_chain(solves),
+        (inverse.transpose(),): transpose_chain(solves),
+        (inverse,): solves,
+    }
+    note = f"factor: {symbol} is factored once, by {_METHODS[how]}"
+    return Rewrite(note, _replace(formulation, replacements))
+
+
+def _replace(
+    formulation: Formulation, replacements: Mapping[Chain, Chain], spare: Symbol | None = None
+) -> dict[Symbol, Terms]:
+    """Replace sub-chains, all of one length, in every definition but that of `spare`."""
+    length = len(next(iter(replacements)))
+
+    def rewritten(chain: Chain) -> Chain:
+        result: list[Factor] = []
+        position = 0
+        while position < len(chain):
+            found = replacements.get(chain[position : position + length])
+            result += found or (chain[position],)
+            position += length if found else 1
+        return tuple(result)
+
+    return {
+        symbol: tuple(Term(coefficient, rewritten(chain)) for coefficient, chain in terms)
+        for symbol, terms in formulation.definitions.items()
+        if symbol is not spare
+    }
+
+
+def inline_products(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
+    """Use a product's factors in place of its value, which pays when it has low rank."""
+    for site in formulation.sites():
+        for position, factor in enumerate(site.term.chain):
+            expansion = formulation.expansion(factor)
+            if len(expansion) == 1 and not factor.inverted:
+                coefficient, chain = site.spliced(position, position + 1, expansion[0])
+                changes = site.replaced_by(Term(coefficient, table.simplify(chain)))
+                yield Rewrite(f"inline: {factor.symbol} is replaced by its factors", changes)

@@ -1,0 +1,1 @@
+"""Turns a plan into source code, or into an explanation."""

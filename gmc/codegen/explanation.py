@@ -1,0 +1,93 @@
+"""A plan as a table, in text and in HTML."""
+
+from html import escape
+
+from gmc.algebra.properties import REAL, describe
+from gmc.codegen.names import Namespace
+from gmc.codegen.routine import Routine, handed_over, interface_names
+from gmc.planner.plan import Plan, Step, Value
+
+_HEADINGS = ("#", "kernel", "computes", "shapes", "result", "FLOPs", "cost")
+_NUMERIC = (0, 5, 6)
+
+
+def as_text(plan: Plan, metric: str) -> str:
+    rows = [_HEADINGS, *_rows(plan)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = [
+        "  ".join(
+            cell.rjust(width) if column in _NUMERIC else cell.ljust(width)
+            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
+    return "\n".join([*_inputs(plan), "", *table, "", *_notes(plan, metric)]).strip("\n")
+
+
+def as_html(plan: Plan, metric: str) -> str:
+    def row(cells: tuple[str, ...], tag: str) -> str:
+        aligned = ("right" if column in _NUMERIC else "left" for column in range(len(cells)))
+        pairs = zip(cells, aligned, strict=True)
+        return "<tr>{}</tr>".format(
+            "".join(f'<{tag} style="text-align:{side}">{escape(c)}</{tag}>' for c, side in pairs)
+        )
+
+    body = "".join(row(cells, "td") for cells in _rows(plan))
+    notes = "<br>".join(map(escape, _notes(plan, metric)))
+    return (
+        f"<table><thead>{row(_HEADINGS, 'th')}</thead><tbody>{body}</tbody></table><p>{notes}</p>"
+    )
+
+
+def equations(plan: Plan) -> list[tuple[Step, str]]:
+    """Each step of the setup and of a call, in the paper's notation."""
+    namespace = Namespace(verbatim=True)
+    names = interface_names(plan, namespace)
+    routines = (
+        Routine(plan.setup, handed_over(plan), names, namespace),
+        Routine(plan.steps, [value for _, value in plan.outputs], names, namespace),
+    )
+    return [(step, _one_line(each.equation(step))) for each in routines for step in each.steps]
+
+
+def _rows(plan: Plan) -> list[tuple[str, ...]]:
+    rows = []
+    for number, (step, equation) in enumerate(equations(plan), start=1 - len(plan.setup)):
+        shapes = " ".join("{}x{}".format(*view.shape) for view in step.operands)
+        result = "" if step.kernel == "guard" else _described(step.result)
+        order = str(number) if number > 0 else "once"
+        rows.append(
+            (order, step.kernel, equation, shapes, result, f"{step.flops:,}", _cost(step.cost))
+        )
+    return list(rows)
+
+
+def _inputs(plan: Plan) -> list[str]:
+    return [
+        f"{_one_line(name)}: {_described(value)}{' (constant)' if value.constant else ''}"
+        for name, value in plan.inputs
+    ]
+
+
+def _notes(plan: Plan, metric: str) -> list[str]:
+    notes = [f"Total: {plan.flops:,} FLOPs; cost ({metric}) {_cost(plan.cost)}"]
+    notes += [f"Rewrite, {_one_line(note)}" for note in plan.rewrites]
+    if plan.fallback:
+        kernels = ", ".join(step.kernel for step in plan.fallback.steps)
+        notes.append(f"If the guard fails: {kernels}; {plan.fallback.flops:,} FLOPs more")
+    return notes
+
+
+def _described(value: Value) -> str:
+    flags = value.properties & REAL if value.partial or value.shape == (1, 1) else value.properties
+    return "{}x{} {}".format(*value.shape, describe(flags)).rstrip()
+
+
+def _cost(cost: object) -> str:
+    if isinstance(cost, tuple):
+        return f"({'; '.join(map(_cost, cost))})"
+    return f"{cost:,}" if isinstance(cost, int) else f"{float(cost):.3g}"  # type: ignore[arg-type]
+
+
+def _one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -1,0 +1,120 @@
+"""What every emitter needs to know about a run of steps: memory, names and checks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+from gmc.algebra.properties import SYMMETRIC, UNIT_DIAGONAL
+from gmc.algebra.terms import decorated
+from gmc.codegen.buffers import Memory
+from gmc.codegen.names import Namespace
+from gmc.kernels.kinds import Storage
+from gmc.planner.plan import UNIT, Multiplier, Plan, Power, Step, Value, View
+
+_DIVIDES_BY_DIAGONAL = frozenset(("diagsv", "diaginv", "trsv", "trsm", "trtrsm", "trtri"))
+
+
+def interface_names(plan: Plan, namespace: Namespace) -> dict[Value, str]:
+    """Names for the inputs, the outputs, and the constants that the setup hands over."""
+    named = (*plan.inputs, *plan.outputs)
+    identifiers = namespace.claim_all(name for name, _ in named)
+    names = dict(zip((value for _, value in named), identifiers, strict=True))
+    names.update(
+        (value, namespace.temporary()) for value in handed_over(plan) if value not in names
+    )
+    return names
+
+
+def handed_over(plan: Plan) -> list[Value]:
+    """The constant values that each call needs."""
+    used = [value for step in plan.steps for value in step.uses()]
+    used += [value for _, value in plan.outputs]
+    return [value for value in dict.fromkeys(used) if value.constant]
+
+
+class Routine:
+    """Values that share a buffer share a name, as the code overwrites one with the next."""
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        results: Sequence[Value],
+        known: Mapping[Value, str],
+        namespace: Namespace,
+    ) -> None:
+        self.steps = steps
+        self.namespace = namespace
+        self.memory = Memory(steps, frozenset(results))
+        self.names = dict(known)
+        for buffer in dict.fromkeys(self.memory.buffer_of.values()):
+            name = known.get(buffer.steps[-1].result) or namespace.temporary()
+            self.names.update((step.result, name) for step in buffer.steps)
+        self._checked = {step.result for step in steps if step.kernel == "potrf"}
+
+    def new_divisors(self, step: Step) -> list[Value]:
+        """The values whose diagonal `step` divides by, and that no earlier step has checked."""
+        divisors = [power.value for power in step.powers() if power.exponent < 0]
+        if step.kernel in _DIVIDES_BY_DIAGONAL:
+            divisors.append(step.special_first[0].value)
+        new = [
+            value
+            for value in dict.fromkeys(divisors)
+            if value not in self._checked and not value.properties & UNIT_DIAGONAL
+        ]
+        self._checked.update(new)
+        return new
+
+    def equation(self, step: Step) -> str:
+        """The step in the paper's notation."""
+        product = " ".join(map(self._written, step.operands))
+        if step.kernel == "guard":
+            return f"accept {self._written(step.operands[1])} if it is accurate"
+        if step.kernel in ("potrf", "getrf", "sytrf", "half", "conj"):
+            product = f"{step.kernel}({product})"
+        elif step.kernel == "syr2k":
+            product = f"({product} + ({product})^T)"
+        terms = [self._scaled(each, "") for each in step.summands]
+        if step.kernel != "scalar":
+            terms.append(self._scaled(step.alpha, product or "I"))
+        if step.addend:
+            terms.insert(0, self._scaled(step.beta, self._written(step.addend)))
+        return f"{self.names[step.result]} := {' + '.join(terms).replace('+ -', '- ') or 0}"
+
+    def _written(self, view: View) -> str:
+        transposed = view.transposed and not view.properties & SYMMETRIC
+        return decorated(self.names[view.value], transposed, False, view.inverted)
+
+    def _scaled(self, multiplier: Multiplier, text: str) -> str:
+        if text and multiplier in (UNIT, Multiplier(-1.0)):
+            return text if multiplier == UNIT else f"-{text}"
+
+        def base(power: Power) -> str:
+            return decorated(self.names[power.value], False, power.conjugated, False)
+
+        return f"{arithmetic(multiplier, base, '{}^{}', '{:g}'.format)} {text}".rstrip()
+
+
+def arithmetic(
+    multiplier: Multiplier,
+    base: Callable[[Power], str],
+    raised: str,
+    literal: Callable[[complex], str] = repr,
+) -> str:
+    """A multiplier as an expression. `raised` is the language's template for a power."""
+    text = literal(multiplier.number)
+    for position, power in enumerate(sorted(multiplier.powers, key=lambda p: p.exponent < 0)):
+        count = abs(power.exponent)
+        factor = base(power) if count == 1 else raised.format(base(power), count)
+        if position == 0 and power.exponent > 0 and multiplier.number in (1, -1):
+            text = factor if multiplier.number == 1 else f"-{factor}"
+        else:
+            text += f" {'*' if power.exponent > 0 else '/'} {factor}"
+    return text
+
+
+def error_name(value: Value) -> str:
+    return value.label or "An intermediate result"
+
+
+def is_scalar(value: Value) -> bool:
+    return value.storage is Storage.SCALAR

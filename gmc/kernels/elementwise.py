@@ -1,0 +1,32 @@
+"""Kernels that move, scale or add entries. Any plan may use those in KERNELS.
+
+Their m x k is the extent of what they touch, so a diagonal counts as m x 1.
+"""
+
+from gmc.kernels.kernel import Kernel, nothing
+
+
+def _once(m: int, k: int, n: int) -> int:
+    return m * k
+
+
+COPY = Kernel("copy", (), nothing, overwrites=True)
+CONJ = Kernel("conj", (), nothing, elementwise=True)
+SCAL = Kernel("scal", (), _once, elementwise=True, scales=True)
+AXPY = Kernel("axpy", (), lambda m, k, n: 2 * m * k, scales=True, accumulates=True)
+# Adds a diagonal matrix, or the identity if it has no operand.
+DIAGADD = Kernel("diagadd", (), _once, scales=True, accumulates=True)
+# Diagonal storage to dense and back.
+FULL = Kernel("full", (), nothing)
+DIAG = Kernel("diag", (), nothing)
+# alpha times the identity, which for alpha = 0 need not be square.
+FILL = Kernel("fill", (), nothing, scales=True)
+# The lower triangle with half the diagonal.
+HALF = Kernel("half", (), lambda m, k, n: m, beyond_paper=True, overwrites=True)
+# A sum of products of scalars.
+SCALAR = Kernel("scalar", (), _once)
+# Checks a refined solve, and turns to the fallback plan if it has not converged.
+GUARD = Kernel("guard", (), lambda m, k, n: 10 * m * k, beyond_paper=True)
+
+OPTIONAL = (HALF, GUARD)
+KERNELS = (COPY, CONJ, SCAL, AXPY, DIAGADD, FULL, DIAG, FILL, SCALAR)

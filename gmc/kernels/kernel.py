@@ -1,0 +1,106 @@
+"""A catalogue entry, and the patterns that say what it computes.
+
+A kernel is declared with its special operand X on the left. The matcher also tries it on the
+transposed product, Z^T = Y^T X^T, which gives every kernel a right-hand form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gmc.algebra.properties import REAL
+from gmc.kernels.kinds import Kind, Traits
+
+Condition = Callable[[Traits], bool]
+# A count in terms of m, k and n, where X is m x k and Y is k x n. Without a Y, n is 1.
+Count = Callable[[int, int, int], int]
+
+
+class Pattern(NamedTuple):
+    """Z := X Y, X^-1 Y, X X^T or X^-1, with a condition on each operand that occurs."""
+
+    form: str
+    x: Condition
+    y: Condition | None = None
+    z: Condition | None = None
+
+
+def product(x: Condition, y: Condition, result: Condition | None = None) -> Pattern:
+    return Pattern("X Y", x, y, result)
+
+
+def solve(x: Condition, y: Condition) -> Pattern:
+    return Pattern("X^-1 Y", x, y)
+
+
+def gram(x: Condition) -> Pattern:
+    return Pattern("X X^T", x)
+
+
+def inverse(x: Condition) -> Pattern:
+    return Pattern("X^-1", x)
+
+
+def nothing(m: int, k: int, n: int) -> int:
+    return 0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernel:
+    """`flops` are the operations really performed on real data, by LAPACK's usual counts."""
+
+    name: str
+    patterns: tuple[Pattern, ...]
+    flops: Count
+    # The count in the paper's Table 1, where that differs.
+    paper_flops: Count | None = None
+    # Not available to the paper's algorithm.
+    beyond_paper: bool = False
+    # Among the solvers that match, only those of the lowest tier compete. So a matrix that is
+    # declared SPD always meets Cholesky, and fails there if it is not.
+    tier: int = 0
+    # Works in place on its last operand, which is first copied unless it is a dead temporary.
+    overwrites: bool = False
+    # Reads its last operand entry by entry, so it needs no copy and may still work in place.
+    elementwise: bool = False
+    # Takes a multiplier alpha, and, if it accumulates, adds beta times the result's old value.
+    scales: bool = False
+    accumulates: bool = False
+    # Fills only the lower triangle of a symmetric or Hermitian result.
+    lower_only: bool = False
+    # Elements of temporary memory for the factors of X.
+    scratch: Count = nothing
+    # Factors X in single precision, so it needs float64 data and cannot overwrite X.
+    mixed: bool = False
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Call(NamedTuple):
+    """A kernel applied to kinds of operands. This is what a cost function is given."""
+
+    entry: Kernel
+    sizes: tuple[int, int, int]
+    operands: tuple[Kind, ...]
+    result: Kind
+
+    @property
+    def kernel(self) -> str:
+        return self.entry.name
+
+    @property
+    def flops(self) -> int:
+        return self.entry.flops(*self.sizes) * self.real_operations
+
+    @property
+    def real_operations(self) -> int:
+        """A complex multiplication and addition take four times the real operations."""
+        return 1 if self.result.properties & REAL else 4
+
+    @property
+    def copies(self) -> bool:
+        """Whether the operand that the kernel overwrites has to be copied first."""
+        return self.entry.overwrites and not self.operands[-1].owned

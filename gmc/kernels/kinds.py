@@ -1,0 +1,146 @@
+"""What the catalogue needs to know about an operand."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from gmc.algebra.inference import of_transpose
+from gmc.algebra.properties import (
+    DIAGONAL,
+    HERMITIAN,
+    LOWER,
+    PERMUTATION,
+    REAL,
+    SEMIDEFINITE,
+    SQUARE,
+    SYMMETRIC,
+    UPPER,
+    Shape,
+    has,
+)
+
+# Operands this small stay in the fastest cache, and no BLAS starts threads for them.
+SMALL_ELEMENTS = 4096
+
+
+class Storage(IntEnum):
+    DENSE = 0
+    DIAGONAL = 1
+    SCALAR = 2
+    LU = 3
+    LDL = 4
+
+
+class Kind(NamedTuple):
+    """An operand without its identity. `owned` means that a kernel may overwrite it."""
+
+    rows: int
+    columns: int
+    properties: int
+    storage: Storage = Storage.DENSE
+    inverted: bool = False
+    owned: bool = False
+    constant: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        return self.rows, self.columns
+
+    @property
+    def elements(self) -> int:
+        return self.rows if self.storage is Storage.DIAGONAL else self.rows * self.columns
+
+    def transpose(self) -> Kind:
+        return Kind(self.columns, self.rows, of_transpose(self.properties), *self[3:])
+
+    def traits(self) -> Traits:
+        rows, columns, flags, storage, inverted, _, _ = self
+        relevant = flags & (_RELEVANT if flags & SQUARE else REAL)
+        return Traits(relevant, storage, inverted, rows == 1, columns == 1)
+
+
+_RELEVANT = DIAGONAL | SYMMETRIC | HERMITIAN | SEMIDEFINITE | PERMUTATION | REAL
+
+
+class Traits(NamedTuple):
+    """A kind without its sizes: all that a pattern may look at. Only squares have structure."""
+
+    properties: int
+    storage: Storage
+    inverted: bool
+    one_row: bool
+    one_column: bool
+
+    def transpose(self) -> Traits:
+        flags, storage, inverted, one_row, one_column = self
+        return Traits(of_transpose(flags), storage, inverted, one_column, one_row)
+
+
+def dense(x: Traits) -> bool:
+    return x.storage is Storage.DENSE
+
+
+def matrix(x: Traits) -> bool:
+    return dense(x) and not x.one_row and not x.one_column
+
+
+def column(x: Traits) -> bool:
+    return dense(x) and x.one_column
+
+
+def row(x: Traits) -> bool:
+    return dense(x) and x.one_row
+
+
+def diagonal(x: Traits) -> bool:
+    return x.storage is Storage.DIAGONAL or (row(x) and column(x))
+
+
+def dense_or_diagonal(x: Traits) -> bool:
+    return dense(x) or diagonal(x)
+
+
+def lower(x: Traits) -> bool:
+    return matrix(x) and has(x.properties, LOWER)
+
+
+def upper(x: Traits) -> bool:
+    return matrix(x) and has(x.properties, UPPER)
+
+
+def triangular(x: Traits) -> bool:
+    return lower(x) or upper(x)
+
+
+def real_upper(x: Traits) -> bool:
+    return upper(x) and has(x.properties, REAL)
+
+
+def symmetric(x: Traits) -> bool:
+    return matrix(x) and has(x.properties, SYMMETRIC)
+
+
+def real_symmetric(x: Traits) -> bool:
+    return symmetric(x) and has(x.properties, REAL)
+
+
+def symmetric_or_hermitian(x: Traits) -> bool:
+    return matrix(x) and bool(x.properties & (SYMMETRIC | HERMITIAN))
+
+
+def semidefinite(x: Traits) -> bool:
+    """Enough for Cholesky, since a semidefinite matrix that has an inverse is definite."""
+    return matrix(x) and has(x.properties, SEMIDEFINITE)
+
+
+def permutation(x: Traits) -> bool:
+    return matrix(x) and has(x.properties, PERMUTATION)
+
+
+def lu_factors(x: Traits) -> bool:
+    return x.storage is Storage.LU
+
+
+def ldl_factors(x: Traits) -> bool:
+    return x.storage is Storage.LDL

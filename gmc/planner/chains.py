@@ -1,0 +1,92 @@
+"""The default chain algorithm: the paper's dynamic program, with four additions.
+
+1. A sub-chain's properties come from all its factors, so they hold under any split.
+2. A sub-chain keeps its best solution per structure: computed, or with its inverse pending.
+3. X X^T computes X once, also when X is itself a product.
+4. On a tie, a step extends the previous result while that is still in cache.
+"""
+
+from collections.abc import Callable
+
+from gmc.algebra import inference
+from gmc.algebra.properties import HERMITIAN, SYMMETRIC
+from gmc.algebra.terms import Chain, adjoint_chain, invert_chain, transpose_chain
+from gmc.planner.choices import Chooser
+from gmc.planner.trees import Tree, leaf
+
+# Whether the inverses of two neighbouring sub-chains may become the inverse of one product.
+MayMerge = Callable[[Chain, Chain], bool]
+
+
+def solve_chain(chain: Chain, chooser: Chooser, may_merge: MayMerge, triangle: int) -> list[Tree]:
+    """The best tree per structure. With `triangle`, only the result's lower triangle matters."""
+    n = len(chain)
+    properties = inference.of_subchains(chain)
+    cheapest = chooser.cheapest
+    table: list[list[list[Tree]]] = [[[] for _ in chain] for _ in chain]
+    for i, factor in enumerate(chain):
+        table[i][i].append(leaf(factor, chooser.metric.zero))
+    for length in range(1, n):
+        for i in range(n - length):
+            j = i + length
+            flags = properties[i][j]
+            wanted = flags | triangle if length == n - 1 else flags
+            best = _mirrored(chain[i : j + 1], table[i], i, wanted, chooser)
+            # Splits that take off one factor come first, and so win ties.
+            for k in (j - 1, *range(i, j - 1)):
+                for left in table[i][k]:
+                    for right in table[k + 1][j]:
+                        cost = left.cost + right.cost
+                        if best is not None and not cost < best.cost:
+                            continue
+                        choice = cheapest(left.kind, right.kind, wanted, False)
+                        if choice and (best is None or cost + choice.cost < best.cost):
+                            best = Tree(cost + choice.cost, choice.call.result, choice, left, right)
+            pending = None
+            if chain[i].inverted and chain[j].inverted:
+                pending = _merged(chain, table, i, j, flags, chooser, may_merge)
+            table[i][j] = [tree for tree in (best, pending) if tree]
+    return table[0][n - 1]
+
+
+def _mirrored(
+    part: Chain, row: list[list[Tree]], start: int, flags: int, chooser: Chooser
+) -> Tree | None:
+    """The best tree for a sub-chain X X^T or X X^H that computes X alone."""
+    half, odd = divmod(len(part), 2)
+    if odd or not flags & (SYMMETRIC | HERMITIAN):
+        return None
+    adjoint = part[half:] != transpose_chain(part[:half])
+    if adjoint and part[half:] != adjoint_chain(part[:half]):
+        return None
+    trees = []
+    for left in row[start + half - 1]:
+        shared = left.kind._replace(owned=False)
+        choice = chooser.cheapest(shared, shared.transpose(), flags, not adjoint)
+        if choice:
+            trees.append(
+                Tree(left.cost + choice.cost, choice.call.result, choice, left, None, adjoint)
+            )
+    return min(trees, key=lambda tree: tree.cost, default=None)
+
+
+def _merged(
+    chain: Chain,
+    table: list[list[list[Tree]]],
+    i: int,
+    j: int,
+    flags: int,
+    chooser: Chooser,
+    may_merge: MayMerge,
+) -> Tree | None:
+    """The best tree for A^-1 B^-1 as the pending inverse of B A."""
+    best = None
+    for k in range(i, j):
+        sides = [tree for tree in (*table[k + 1][j], *table[i][k]) if tree.kind.inverted]
+        if len(sides) == 2 and may_merge(chain[i : k + 1], chain[k + 1 : j + 1]):
+            b, a = (tree._replace(kind=tree.kind._replace(inverted=False)) for tree in sides)
+            choice = chooser.cheapest(b.kind, a.kind, flags, False)
+            if choice and (best is None or b.cost + a.cost + choice.cost < best.cost):
+                kind = choice.call.result._replace(inverted=True)
+                best = Tree(b.cost + a.cost + choice.cost, kind, choice, b, a)
+    return best and best._replace(inverse_of=invert_chain(chain[i : j + 1]))

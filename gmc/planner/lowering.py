@@ -1,0 +1,161 @@
+"""Turns a formulation into steps, remembering every chain and definition that it has solved."""
+
+from dataclasses import replace
+from enum import Enum
+
+from gmc.algebra import inference
+from gmc.algebra.formulation import Formulation, Guard
+from gmc.algebra.normalization import NormalForm
+from gmc.algebra.properties import DIAGONAL, REAL, has
+from gmc.algebra.terms import Chain, Factor, Origin, Symbol, Terms
+from gmc.kernels.elementwise import COPY, FULL, GUARD, HALF
+from gmc.kernels.kernel import Call
+from gmc.kernels.kinds import Kind, Storage
+from gmc.kernels.solves import GETRF, POTRF, SYTRF
+from gmc.planner import chains, paper
+from gmc.planner.choices import Chooser
+from gmc.planner.metrics import Cost
+from gmc.planner.plan import Plan, Step, Value, View
+from gmc.planner.sums import write_sum
+from gmc.planner.trees import Tree, storage_of
+from gmc.planner.writing import Values, Writer
+
+DERIVING_KERNELS = {Origin.CHOLESKY: POTRF, Origin.LU: GETRF, Origin.LDL: SYTRF, Origin.HALF: HALF}
+# Writing a step takes about as long as looking at this many splits of a chain.
+_EFFORT_PER_STEP = 12
+
+
+class Freedom(Enum):
+    """How far a plan may depart from the formula as written."""
+
+    PAPER = "paper"
+    EXACT = "exact"
+    STABLE = "stable"
+    ALL = "all"
+
+
+class Lowering:
+    """`effort` counts the work done so far, in a way that does not depend on the clock."""
+
+    def __init__(self, form: NormalForm, chooser: Chooser, freedom: Freedom) -> None:
+        self.form = form
+        self.chooser = chooser
+        self.freedom = freedom
+        self.effort = 0
+        self._values = Values()
+        self._trees: dict[tuple[Chain, int], Tree] = {}
+        self._steps: dict[tuple[Symbol, Terms], tuple[Step, ...]] = {}
+
+    def cost(self, formulation: Formulation) -> Cost:
+        return self._total(self._all_steps(formulation))
+
+    def plan(self, formulation: Formulation, output_names: list[str]) -> Plan:
+        steps = self._all_steps(formulation)
+        outputs: dict[str, Value] = {}
+        writer = self._writer()
+        for name, symbol in zip(output_names, formulation.outputs, strict=True):
+            value = self._values[symbol]
+            # A result is a full array that nothing else refers to.
+            if value.storage is Storage.DIAGONAL:
+                value = writer.apply(FULL, View(value), {"constant": False}).value
+            elif value.storage is Storage.DENSE and (value.constant or value in outputs.values()):
+                value = writer.apply(COPY, View(value), {"constant": False}).value
+            outputs[name] = value
+        steps += writer.steps
+        report = self.chooser.metric.report
+        reported = [replace(step, cost=report(step.cost)) for step in steps]
+        merged = [
+            f"merge inverses: {step.result.label} is multiplied first and inverted once"
+            for step in steps
+            if step.result.label
+            and len(step.operands) == 2
+            and step.result not in self._values.values()
+        ]
+        return Plan(
+            inputs=tuple((symbol.label, self._values[symbol]) for symbol in self.form.inputs),
+            outputs=tuple(outputs.items()),
+            setup=tuple(step for step in reported if step.result.constant),
+            steps=tuple(step for step in reported if not step.result.constant),
+            cost=report(self._total(steps)),
+            rewrites=(*formulation.notes, *merged),
+        )
+
+    def _total(self, steps: list[Step]) -> Cost:
+        total = self.chooser.metric.zero
+        for step in steps:
+            total = total + step.cost
+        return total
+
+    def _writer(self) -> Writer:
+        return Writer(self.chooser, self._values)
+
+    def _all_steps(self, formulation: Formulation) -> list[Step]:
+        steps: list[Step] = []
+        for symbol in formulation.order:
+            if symbol.origin is not Origin.INPUT:
+                key = (symbol, formulation.definitions.get(symbol, ()))
+                if key not in self._steps:
+                    self._steps[key] = self._define(*key)
+                    self.effort += _EFFORT_PER_STEP * len(self._steps[key])
+                steps += self._steps[key]
+        for guard in formulation.guards:
+            steps += self._guard(guard)
+        self.effort += 2 * len(steps)
+        return steps
+
+    def _define(self, symbol: Symbol, terms: Terms) -> tuple[Step, ...]:
+        writer = self._writer()
+        if symbol.source is None:
+            return write_sum(symbol, terms, writer, self._solve, self.chooser.kernels)
+        kernel = DERIVING_KERNELS[symbol.origin]
+        if kernel not in self.chooser.kernels:
+            raise self.chooser.no_kernel(symbol.label)
+        writer.apply(kernel, writer.view(Factor(symbol.source)), {"storage": storage_of(symbol)})
+        return writer.finish(symbol)
+
+    def _guard(self, guard: Guard) -> list[Step]:
+        writer = self._writer()
+        views = tuple(map(writer.view, guard))
+        verdict = Kind(1, 1, views[0].properties & REAL, Storage.SCALAR)
+        kinds = tuple(map(writer.kind_of, views))
+        writer.write(Call(GUARD, (*views[0].shape, 1), kinds, verdict), views)
+        return writer.steps
+
+    def _solve(self, chain: Chain, triangle: int) -> Tree:
+        if (chain, triangle) not in self._trees:
+            self.effort += len(chain) ** 3 // 3 + 4 * len(chain) ** 2
+            if self.freedom is Freedom.PAPER:
+                tree = paper.solve_chain(chain, self.chooser)
+            else:
+                trees = chains.solve_chain(chain, self.chooser, self._may_merge, triangle)
+                tree = self._cheapest_in_full(trees)
+            self._trees[chain, triangle] = tree
+        return self._trees[chain, triangle]
+
+    def _cheapest_in_full(self, trees: list[Tree]) -> Tree:
+        if not trees:
+            raise self.chooser.no_kernel()
+        if len(trees) == 1:
+            return trees[0]
+        computed, pending = trees
+        if not self.chooser.can_invert(pending.kind):
+            return computed
+        inversion = self.chooser.metric.of(self.chooser.inversion(pending.kind))
+        return pending if pending.cost + inversion < computed.cost else computed
+
+    def _may_merge(self, left: Chain, right: Chain) -> bool:
+        """(B A)^-1 multiplies the condition numbers, so it must be harmless or as written."""
+        if self.freedom is not Freedom.STABLE:
+            return self.freedom is Freedom.ALL
+        if frozenset((left[-1].symbol, right[0].symbol)) in self.form.table.inverted_together:
+            return True
+        # Substitution does not mind a diagonal scaling, whereas pivoting does.
+        shapes = [_common_structure(left), _common_structure(right)]
+        return all(shapes) and any(has(shape, DIAGONAL) for shape in shapes)
+
+
+def _common_structure(chain: Chain) -> int:
+    flags = DIAGONAL
+    for factor in chain:
+        flags &= inference.of_factor(factor)
+    return flags

@@ -1,0 +1,121 @@
+"""A bounded best-first search over formulations, above the chain algorithm."""
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+
+from gmc import limits
+from gmc.algebra import distribution, lowrank, sharing
+from gmc.algebra.formulation import Formulation, Rewrite
+from gmc.algebra.symbols import SymbolTable
+from gmc.algebra.terms import Origin
+from gmc.errors import Error, NoKernelError
+from gmc.kernels.elementwise import GUARD
+from gmc.kernels.solves import GETRS, SYTRS, TRSM
+from gmc.planner.lowering import DERIVING_KERNELS, Freedom, Lowering
+
+Rule = Callable[[Formulation, SymbolTable], Iterator[Rewrite]]
+
+_EXACT: tuple[Rule, ...] = (sharing.share_products, sharing.inline_products, sharing.join_cholesky)
+_STABLE = (
+    *_EXACT,
+    lowrank.push_through,
+    distribution.distribute,
+    distribution.factor_out,
+    distribution.split_symmetric,
+)
+_RULES = {
+    Freedom.PAPER: (),
+    Freedom.EXACT: _EXACT,
+    Freedom.STABLE: _STABLE,
+    Freedom.ALL: (*_STABLE, lowrank.unguarded_identities),
+}
+_SOLVING_KERNELS = {Origin.CHOLESKY: TRSM, Origin.LU: GETRS, Origin.LDL: SYTRS}
+# In units of `Lowering.effort`, and about a third of a second.
+_BUDGET = 80_000
+# The search also ends once this many expansions in a row have found nothing better.
+_PATIENCE = 40
+
+
+def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | None]:
+    """The cheapest formulation found, and its fallback if it has guards."""
+    form = lowering.form
+    written = Formulation.as_written(form.outputs)
+    start = _factored(written, lowering)
+    if start is not written:
+        try:
+            lowering.cost(start)
+        except NoKernelError:
+            start = written
+    rules = _RULES[lowering.freedom]
+    if not rules or _is_plain_chain(written):
+        return start, None
+    may_guard = (
+        GUARD in lowering.chooser.kernels
+        and not any(symbol.constant for symbol in form.inputs)
+        and next(lowrank.guarded_woodbury(start, form.table), None) is not None
+    )
+    best = _search(start, rules, lowering, _BUDGET // 2 if may_guard else _BUDGET)
+    if may_guard:
+        guarded = _search(start, (lowrank.guarded_woodbury, *rules), lowering, _BUDGET // 2)
+        if lowering.cost(guarded) < lowering.cost(best):
+            return guarded, best if guarded.guards else None
+    return best, None
+
+
+def _is_plain_chain(formulation: Formulation) -> bool:
+    """One product of distinct inputs, where no rewrite can help."""
+    chains = list(formulation.chains())
+    return len(chains) == 1 and len({factor.symbol for factor in chains[0]}) == len(chains[0])
+
+
+def _search(
+    start: Formulation, rules: Sequence[Rule], lowering: Lowering, budget: int
+) -> Formulation:
+    deadline = lowering.effort + budget
+    best, best_cost = start, lowering.cost(start)
+    seen = {frozenset(start.definitions.items())}
+    # The counter makes the earlier, shorter derivation win a tie.
+    frontier = [(best_cost, 0, start)]
+    fruitless = 0
+    while frontier and fruitless < _PATIENCE:
+        current = heapq.heappop(frontier)[2]
+        fruitless += 1
+        for rewrite in _rewrites(current, rules, lowering.form.table):
+            if lowering.effort > deadline:
+                return best
+            candidate = _factored(current.after(rewrite), lowering)
+            lowering.effort += 3 * len(candidate.order)
+            key = frozenset(candidate.definitions.items())
+            if key in seen or max(map(len, candidate.chains()), default=0) > limits.CHAIN_FACTORS:
+                continue
+            seen.add(key)
+            try:
+                cost = lowering.cost(candidate)
+            except Error:
+                continue
+            heapq.heappush(frontier, (cost, len(seen), candidate))
+            if cost < best_cost:
+                best, best_cost, fruitless = candidate, cost, 0
+    return best
+
+
+def _rewrites(
+    formulation: Formulation, rules: Sequence[Rule], table: SymbolTable
+) -> Iterator[Rewrite]:
+    for rule in rules:
+        try:
+            yield from rule(formulation, table)
+        except Error:
+            # Such as a coefficient that overflows. The formula as written is still fine.
+            continue
+
+
+def _factored(formulation: Formulation, lowering: Lowering) -> Formulation:
+    kernels = lowering.chooser.kernels
+    methods = [
+        origin
+        for origin, solver in _SOLVING_KERNELS.items()
+        if solver in kernels and DERIVING_KERNELS[origin] in kernels
+    ]
+    repeated = lowering.freedom is not Freedom.PAPER
+    return sharing.factor_once(formulation, lowering.form.table, methods, repeated)

@@ -1,0 +1,120 @@
+"""Writes trees and single kernel calls out as steps."""
+
+from dataclasses import replace
+from typing import Any
+
+from gmc.algebra.terms import ONE, Coefficient, Factor, Symbol, Term, render
+from gmc.kernels.elementwise import CONJ
+from gmc.kernels.kernel import Call, Kernel
+from gmc.kernels.kinds import Kind
+from gmc.planner.choices import Chooser, unary_call
+from gmc.planner.plan import UNIT, Multiplier, Power, Step, Value, View
+from gmc.planner.trees import Tree, storage_of
+
+
+class Values(dict[Symbol, Value]):
+    """The value of each symbol, made on first use."""
+
+    def __missing__(self, symbol: Symbol) -> Value:
+        label = (symbol.source or symbol).label
+        value = Value(symbol.shape, symbol.properties, storage_of(symbol), label, symbol.constant)
+        self[symbol] = value
+        return value
+
+
+class Writer:
+    """Collects the steps of one definition. Their costs are still in the metric's own type."""
+
+    def __init__(self, chooser: Chooser, values: Values) -> None:
+        self.steps: list[Step] = []
+        self._chooser = chooser
+        self._values = values
+        self._written: set[Value] = set()
+
+    def write(
+        self,
+        call: Call,
+        operands: tuple[View, ...],
+        label: str = "",
+        partial: bool = False,
+        **details: Any,
+    ) -> View:
+        kind = call.result
+        value = Value(kind.shape, kind.properties, kind.storage, label, kind.constant, partial)
+        self.steps.append(Step(call, self._chooser.metric.of(call), operands, value, **details))
+        self._written.add(value)
+        return View(value)
+
+    def apply(
+        self, kernel: Kernel, view: View, result: dict[str, Any] | None = None, **details: Any
+    ) -> View:
+        """Write a one-operand step. `result` names how its result differs from the operand."""
+        call = unary_call(kernel, self.kind_of(view))
+        if result:
+            call = call._replace(result=call.result._replace(**result))
+        return self.write(call, (view,), **details)
+
+    def finish(self, symbol: Symbol) -> tuple[Step, ...]:
+        """Make the last step's result the value of `symbol`."""
+        return (*self.steps[:-1], replace(self.steps[-1], result=self._values[symbol]))
+
+    def is_last_result(self, view: View) -> bool:
+        return bool(self.steps) and view == View(self.steps[-1].result)
+
+    def kind_of(self, view: View) -> Kind:
+        value = view.value
+        owned = value in self._written
+        return Kind(
+            *view.shape, view.properties, value.storage, view.inverted, owned, value.constant
+        )
+
+    def multiplier(self, coefficient: Coefficient) -> Multiplier:
+        if coefficient == ONE:
+            return UNIT
+        powers = tuple(
+            Power(self._values[factor.symbol], exponent, factor.conjugated)
+            for factor, exponent in coefficient.powers
+        )
+        return Multiplier(coefficient.number, powers)
+
+    def view(self, factor: Factor) -> View:
+        view = View(self._values[factor.symbol], factor.transposed, factor.inverted)
+        return self._conjugate(view) if factor.conjugated else view
+
+    def explicit(self, tree: Tree) -> View:
+        """Compute a tree, and any inverse that is still pending."""
+        view = self.tree(tree)
+        return self.write(self._chooser.inversion(tree.kind), (view,)) if view.inverted else view
+
+    def tree(self, tree: Tree, **details: Any) -> View:
+        """Compute a tree. `details` go to its last step."""
+        if tree.factor:
+            view = self.view(tree.factor)
+        else:
+            assert tree.choice
+            label = render((Term(ONE, tree.inverse_of),)) if tree.inverse_of else ""
+            call, side = tree.choice.call, tree.choice.right_side
+            view = self.write(call, self.operands(tree), label, right_side=side, **details)
+        return view._replace(inverted=tree.kind.inverted)
+
+    def operands(self, tree: Tree) -> tuple[View, View]:
+        """Compute the two operands of a tree's last step."""
+        assert tree.choice and tree.left
+        left = self.tree(tree.left)
+        if tree.right is None and not tree.adjoint:
+            left = self._prepare(left, tree.choice.left_first)
+            return left, left.transpose()
+        right = self.tree(tree.right) if tree.right else self._conjugate(left.transpose())
+        left = self._prepare(left, tree.choice.left_first)
+        return left, self._prepare(right, tree.choice.right_first)
+
+    def _prepare(self, view: View, calls: tuple[Call, ...]) -> View:
+        for call in calls:
+            view = self.write(call, (view,))
+        return view
+
+    def _conjugate(self, view: View) -> View:
+        """BLAS conjugates only while it transposes, so a conjugate is a copy."""
+        stored = View(view.value)
+        kept = {"storage": view.value.storage}
+        return view._replace(value=self.apply(CONJ, stored, kept, label=view.value.label).value)

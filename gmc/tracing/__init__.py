@@ -1,0 +1,1 @@
+"""Compiles plain NumPy code: `gmc.jit` and `gmc.multi_dot`."""

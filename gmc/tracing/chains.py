@@ -1,0 +1,70 @@
+"""`gmc.multi_dot`, a drop-in for `numpy.linalg.multi_dot`."""
+
+from collections.abc import Iterable
+from functools import lru_cache, reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gmc import limits
+from gmc.algebra.expressions import Expression, Matrix, multiply
+from gmc.compiler import compile
+from gmc.errors import ArgumentError, DimensionError, ShapeError
+from gmc.program import Program
+from gmc.runtime.library import ELEMENT_TYPES, Array, DType
+
+
+def multi_dot(arrays: Iterable[Any], *, out: Array | None = None) -> Any:
+    """The product of two or more arrays, in the fastest order.
+
+    A 1-D first array is a row and a 1-D last one a column. What BLAS cannot hold, such as
+    integers and array subclasses, goes to NumPy, so that the result is the same as NumPy's.
+    """
+    given = [np.asanyarray(array) for array in arrays]
+    if len(given) < 2:
+        raise ShapeError("multi_dot needs at least two arrays.")
+    if len(given) == 2 and not all(array.ndim in (1, 2) for array in given):
+        return np.dot(given[0], given[1], out=out)
+    first, *middle, last = given
+    matrices = [first[None] if first.ndim == 1 else first, *middle]
+    matrices.append(last[:, None] if last.ndim == 1 else last)
+    shapes = tuple([matrix.shape for matrix in matrices])
+    types = tuple([array.dtype if type(array) is np.ndarray else None for array in given])
+    program = _program(shapes, types)
+    if program is None:
+        return np.linalg.multi_dot(given, out=out)
+    shape = first.shape[:-1] + last.shape[1:]
+    if out is None:
+        return program(*matrices).reshape(shape)[()]
+    if not isinstance(out, np.ndarray):
+        raise ArgumentError(f"out must be a NumPy array, not a {type(out).__name__}.")
+    if out.dtype != np.result_type(*given):
+        raise ShapeError(f"out must have the type {np.result_type(*given)}, not {out.dtype}.")
+    program.run(dict(zip(program.inputs, matrices, strict=True)), out=out)
+    return out if shape and out.shape == shape else out.reshape(shape)[()]
+
+
+@lru_cache(maxsize=256)
+def _program(
+    shapes: tuple[tuple[int, ...], ...], types: tuple[DType | None, ...]
+) -> Program | None:
+    for position, shape in enumerate(shapes):
+        if len(shape) != 2:
+            raise DimensionError(f"Array {position} is {len(shape)}-dimensional, not a matrix.")
+    for position, (left, right) in enumerate(pairwise(shapes)):
+        if left[1] != right[0]:
+            raise ShapeError(
+                f"Arrays {position} and {position + 1} do not fit: {left} and {right}."
+            )
+    numeric = [dtype for dtype in types if dtype is not None and dtype.kind in "biufc"]
+    sizes = [size for shape in shapes for size in shape]
+    if (
+        len(numeric) < len(types)
+        or np.result_type(*numeric) not in ELEMENT_TYPES
+        or len(shapes) > limits.CHAIN_FACTORS
+        or not 0 < min(sizes) <= max(sizes) <= limits.DIMENSION
+    ):
+        return None
+    factors: list[Expression] = [Matrix(f"a{n}", shape) for n, shape in enumerate(shapes)]
+    return compile(reduce(multiply, factors), dtype=np.result_type(*numeric))

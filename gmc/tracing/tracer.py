@@ -1,0 +1,279 @@
+"""Stand-ins for arrays that record what a NumPy function does with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+
+from gmc import limits
+from gmc.algebra.expressions import (
+    Expression,
+    Identity,
+    Inverse,
+    Literal,
+    Matrix,
+    Scalar,
+    Scale,
+    Zero,
+    abridged,
+)
+from gmc.errors import ArgumentError, DimensionError, ShapeError, TraceError
+from gmc.runtime.arguments import numeric_array
+from gmc.runtime.library import Array, DType
+
+
+class Trace:
+    """One run of a function. `tape` identifies it, and `captured` has the arrays it closed over."""
+
+    def __init__(self) -> None:
+        self.tape: list[object] = []
+        self.captured: dict[str, Array] = {}
+        # Types that take part in promotion although no operand of the formula has them.
+        self.extra_types: list[DType] = []
+        # Operands made by np.diag, and the argument that each takes its entries from.
+        self.aliases: dict[str, str] = {}
+
+    def operand(self, name: str, array: Array, properties: tuple[str, ...] = ()) -> Tracer:
+        if array.ndim > 2:
+            raise TraceError(
+                f"{name} has the shape {array.shape}: stacks of matrices cannot be traced."
+            )
+        expression: Expression
+        if array.ndim == 0:
+            expression = Scalar(name, *properties)
+        elif array.size == 0:
+            expression = Zero(array.shape)
+            self.extra_types.append(array.dtype)
+        else:
+            expression = Matrix(name, array.shape, *properties)
+        return self.record(expression, array.ndim, name, array.shape, array.dtype)
+
+    def record(self, expression: Expression, ndim: int, *entry: object) -> Tracer:
+        self.tape.append(tuple(each.index if isinstance(each, Tracer) else each for each in entry))
+        return Tracer(self, expression, ndim, len(self.tape))
+
+    def lift(self, value: object) -> Tracer:
+        """Make a tracer of anything that the function combines with one."""
+        if isinstance(value, Tracer):
+            if value.trace is not self:
+                raise TraceError("A traced array from another call is used in this one.")
+            return value
+        array = numeric_array(value, "A value inside the function")
+        if type(value) not in (int, float, complex):
+            self.extra_types.append(array.dtype)
+        if array.ndim == 0 and np.isfinite(array):
+            return self.record(Literal(array.item()), 0, "number", array.item(), type(value))
+        if _is_multiple_of_identity(array):
+            scaled = Scale(Literal(array[0, 0].item()), Identity(len(array)))
+            return self.record(scaled, 2, "identity", array[0, 0].item(), array.shape, array.dtype)
+        name = f"captured array {len(self.captured) + 1}"
+        self.captured[name] = array.copy("K")
+        return self.operand(name, array)
+
+
+def _is_multiple_of_identity(array: Array) -> bool:
+    if array.ndim != 2 or not 0 < len(array) == array.shape[1] or not np.isfinite(array[0, 0]):
+        return False
+    is_uniform = bool((array.diagonal() == array[0, 0]).all())
+    return is_uniform and np.count_nonzero(array) == np.count_nonzero(array.diagonal())
+
+
+def _operator(function: Callable[..., Tracer], reflected: bool = False) -> Callable[..., Tracer]:
+    def method(self: Tracer, *others: object) -> Tracer:
+        operands = [self, *map(self.trace.lift, others)]
+        return function(*(reversed(operands) if reflected else operands))
+
+    return method
+
+
+def _refusal(operation: str, advice: str = "") -> Callable[..., NoReturn]:
+    def method(self: Tracer, *arguments: object, **options: object) -> NoReturn:
+        raise TraceError(f"gmc.jit cannot trace {operation} on {self}.{advice}")
+
+    return method
+
+
+def _result(expression: Expression, ndim: int, name: str, *operands: Tracer) -> Tracer:
+    return operands[0].trace.record(expression, ndim, name, *operands)
+
+
+def _matmul(a: Tracer, b: Tracer) -> Tracer:
+    if not a.ndim or not b.ndim or a.shape[-1] != b.shape[0]:
+        raise ShapeError(f"Cannot form the matrix product of {a} and {b}.")
+    if a.ndim == 1:
+        return _result(b.expression.T @ a.expression, b.ndim - 1, "matmul", a, b)
+    return _result(a.expression @ b.expression, b.ndim, "matmul", a, b)
+
+
+def _multiply(a: Tracer, b: Tracer) -> Tracer:
+    if a.ndim and b.ndim:
+        raise TraceError(
+            f"gmc.jit cannot trace the elementwise product (*) of {a} and {b}. "
+            "For a matrix product, use @."
+        )
+    scalar, other = (b, a) if a.ndim else (a, b)
+    return _result(Scale(scalar.expression, other.expression), other.ndim, "multiply", a, b)
+
+
+def _divide(a: Tracer, b: Tracer) -> Tracer:
+    if b.ndim:
+        raise TraceError(f"gmc.jit cannot trace elementwise division (/) by {b}.")
+    return _result(a.expression / b.expression, a.ndim, "divide", a, b)
+
+
+def _add(a: Tracer, b: Tracer) -> Tracer:
+    if a.shape != b.shape:
+        raise TraceError(f"gmc.jit cannot trace a sum (+ or -) that broadcasts {a} and {b}.")
+    return _result(a.expression + b.expression, a.ndim, "add", a, b)
+
+
+def _subtract(a: Tracer, b: Tracer) -> Tracer:
+    return _add(a, _negative(b))
+
+
+def _negative(a: Tracer) -> Tracer:
+    return _result(-a.expression, a.ndim, "negative", a)
+
+
+def _conjugate(a: Tracer) -> Tracer:
+    return _result(a.expression.conj(), a.ndim, "conjugate", a)
+
+
+def _transpose(a: Tracer) -> Tracer:
+    return _result(a.expression.T, 2, "transpose", a) if a.ndim == 2 else a
+
+
+def _dot(a: Tracer, b: Tracer) -> Tracer:
+    return _matmul(a, b) if a.ndim and b.ndim else _multiply(a, b)
+
+
+def _outer(a: Tracer, b: Tracer) -> Tracer:
+    if (a.ndim, b.ndim) != (1, 1):
+        raise TraceError(f"gmc.jit traces np.outer of 1-D arrays only, not of {a} and {b}.")
+    return _result(a.expression @ b.expression.T, 2, "outer", a, b)
+
+
+def _inv(a: Tracer) -> Tracer:
+    if a.ndim != 2 or a.shape[0] != a.shape[1]:
+        raise DimensionError(f"Cannot invert {a}: it is not a square matrix.")
+    return _result(Inverse(a.expression), 2, "inv", a)
+
+
+def _diag(a: Tracer) -> Tracer:
+    operand = a.expression
+    if a.ndim != 1 or not isinstance(operand, Matrix):
+        raise TraceError(f"gmc.jit traces np.diag of a 1-D argument only, not of {a}.")
+    name = f"diag({operand.name})"
+    a.trace.aliases[name] = operand.name
+    return _result(
+        Matrix(name, a.shape * 2, "Diagonal", *operand.declared & {"Positive"}), 2, "diag", a
+    )
+
+
+def _power(base: Tracer, exponent: Tracer) -> Tracer:
+    count = exponent.expression.value if isinstance(exponent.expression, Literal) else 0.5
+    if base.ndim or count not in range(-limits.CHAIN_FACTORS, limits.CHAIN_FACTORS):
+        raise TraceError(f"gmc.jit traces ** for a scalar and a whole number only, not for {base}.")
+    one = base.trace.lift(1)
+    return reduce(_multiply if count.real > 0 else _divide, [base] * int(abs(count)), one)
+
+
+class Tracer:
+    """An array of at most two dimensions. A 1-D one is a column in `expression`."""
+
+    def __init__(self, trace: Trace, expression: Expression, ndim: int, index: int) -> None:
+        self.trace = trace
+        self.expression = expression
+        self.ndim = ndim
+        self.index = index
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.expression.shape[: self.ndim]
+
+    @property
+    def size(self) -> int:
+        return self.expression.shape[0] * self.expression.shape[1]
+
+    def __len__(self) -> int:
+        if not self.ndim:
+            raise ArgumentError(f"{self} has no length.")
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"{abridged(repr(self.expression))} of shape {self.shape}"
+
+    T = mT = property(_transpose)
+    transpose = _operator(_transpose)
+    conj = conjugate = _operator(_conjugate)
+    dot = _operator(_dot)
+    copy = __pos__ = _operator(lambda a: a)
+    __neg__ = _operator(_negative)
+    __matmul__, __rmatmul__ = _operator(_matmul), _operator(_matmul, reflected=True)
+    __mul__, __rmul__ = _operator(_multiply), _operator(_multiply, reflected=True)
+    __truediv__, __rtruediv__ = _operator(_divide), _operator(_divide, reflected=True)
+    __add__, __radd__ = _operator(_add), _operator(_add, reflected=True)
+    __sub__, __rsub__ = _operator(_subtract), _operator(_subtract, reflected=True)
+    __pow__, __rpow__ = _operator(_power), _operator(_power, reflected=True)
+
+    # An update in place would also change every alias and view, and perhaps the caller's array.
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = _refusal(
+        "an update in place", " Write a = a + b instead of a += b."
+    )
+    __getitem__ = __setitem__ = __iter__ = _refusal("indexing")
+    __array__ = _refusal("a conversion to an array", " Use numpy.linalg's inv and solve.")
+    __bool__ = __float__ = __int__ = __complex__ = __index__ = _refusal("a use of the value")
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusal("a comparison")
+    __abs__ = __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = _refusal("abs, % or //")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise TraceError(f"gmc.jit cannot trace .{name} on {self}.")
+
+    def __array_ufunc__(
+        self, ufunc: Any, method: str, *inputs: object, **options: object
+    ) -> Tracer:
+        return self.__array_function__(
+            ufunc if method == "__call__" else getattr(ufunc, method), (), inputs, options
+        )
+
+    def __array_function__(
+        self, function: Any, types: object, arguments: Any, options: Any
+    ) -> Tracer:
+        traced, arity = _FUNCTIONS.get(function, (None, 0))
+        if traced is None or options or len(arguments) != arity:
+            extra = " with these arguments" if traced else ""
+            raise TraceError(f"gmc.jit cannot trace np.{function.__name__}{extra}, used on {self}.")
+        if function is np.linalg.multi_dot:
+            return reduce(traced, map(self.trace.lift, arguments[0]))
+        return traced(*map(self.trace.lift, arguments))
+
+
+_FUNCTIONS: dict[Any, tuple[Callable[..., Tracer] | None, int]] = {
+    np.matmul: (_matmul, 2),
+    np.dot: (_dot, 2),
+    np.vdot: (lambda a, b: _matmul(_conjugate(_as_vector(a)), _as_vector(b)), 2),
+    np.outer: (_outer, 2),
+    np.add: (_add, 2),
+    np.subtract: (_subtract, 2),
+    np.multiply: (_multiply, 2),
+    np.divide: (_divide, 2),
+    np.power: (_power, 2),
+    np.negative: (_negative, 1),
+    np.conjugate: (_conjugate, 1),
+    np.transpose: (_transpose, 1),
+    np.diag: (_diag, 1),
+    np.linalg.inv: (_inv, 1),
+    np.linalg.solve: (lambda a, b: _matmul(_inv(a), b), 2),
+    np.linalg.multi_dot: (_matmul, 1),
+}
+
+
+def _as_vector(a: Tracer) -> Tracer:
+    if a.ndim != 1:
+        raise TraceError(f"gmc.jit traces np.vdot of 1-D arrays only, not of {a}.")
+    return a
