@@ -17,9 +17,11 @@ class Formula:
     outputs: tuple[Output, ...]
     inputs: tuple[Operand, ...]
     unused: frozenset[str] = frozenset()
+    # What it was parsed from, if it was.
+    text: str = ""
 
     @classmethod
-    def of(cls, outputs: Sequence[Output], declared: Sequence[str] = ()) -> Formula:
+    def of(cls, outputs: Sequence[Output], declared: Sequence[str] = (), text: str = "") -> Formula:
         """Collect the inputs, in the order of `declared` or else of first use."""
         if not outputs:
             raise FormulaError("The formula has no assignment. Add one, such as X = A*B.")
@@ -34,7 +36,7 @@ class Formula:
             limits.require_within(uses, limits.OPERAND_USES, "The number of operands")
         order = dict.fromkeys((*declared, *operands))
         inputs = tuple(operands[name] for name in order if name in operands)
-        return cls(tuple(outputs), inputs, frozenset(declared).difference(operands))
+        return cls(tuple(outputs), inputs, frozenset(declared).difference(operands), text)
 
     @classmethod
     def from_expressions(cls, expressions: Mapping[str, Expression]) -> Formula:

@@ -58,7 +58,7 @@ class Kernel:
     paper_flops: Count | None = None
     # Not available to the paper's algorithm.
     beyond_paper: bool = False
-    # Among the solvers that match, only those of the lowest tier compete. So a matrix that is
+    # Among the kernels that match, only those of the lowest tier compete. So a matrix that is
     # declared SPD always meets Cholesky, and fails there if it is not.
     tier: int = 0
     # Works in place on its last operand, which is first copied unless it is a dead temporary.

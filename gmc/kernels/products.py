@@ -17,6 +17,9 @@ from gmc.kernels.kinds import (
     upper,
 )
 
+# Where a kernel for vectors or diagonals applies, those for two matrices do not compete.
+_MATRIX = 1
+
 
 def _general(m: int, k: int, n: int) -> int:
     return 2 * m * k * n
@@ -45,7 +48,13 @@ TRMV = Kernel("trmv", (product(triangular, column),), _triangular, overwrites=Tr
 SYMV = Kernel("symv", (product(real_symmetric, column),), _general, scales=True, accumulates=True)
 GEMV = Kernel("gemv", (product(matrix, column),), _general, scales=True, accumulates=True)
 LAUUM = Kernel(
-    "lauum", (gram(real_upper),), two_triangles, beyond_paper=True, overwrites=True, lower_only=True
+    "lauum",
+    (gram(real_upper),),
+    two_triangles,
+    beyond_paper=True,
+    overwrites=True,
+    lower_only=True,
+    tier=_MATRIX,
 )
 TRTRMM = Kernel(
     "trtrmm",
@@ -54,6 +63,7 @@ TRTRMM = Kernel(
     beyond_paper=True,
     overwrites=True,
     scales=True,
+    tier=_MATRIX,
 )
 LUMM = Kernel(
     "lumm",
@@ -62,8 +72,11 @@ LUMM = Kernel(
     beyond_paper=True,
     overwrites=True,
     scales=True,
+    tier=_MATRIX,
 )
-TRMM = Kernel("trmm", (product(triangular, matrix),), _triangular, overwrites=True, scales=True)
+TRMM = Kernel(
+    "trmm", (product(triangular, matrix),), _triangular, overwrites=True, scales=True, tier=_MATRIX
+)
 SYRK = Kernel(
     "syrk",
     (gram(matrix),),
@@ -72,6 +85,7 @@ SYRK = Kernel(
     scales=True,
     accumulates=True,
     lower_only=True,
+    tier=_MATRIX,
 )
 GEMMT = Kernel(
     "gemmt",
@@ -81,6 +95,7 @@ GEMMT = Kernel(
     scales=True,
     accumulates=True,
     lower_only=True,
+    tier=_MATRIX,
 )
 SYMM = Kernel(
     "symm",
@@ -89,8 +104,11 @@ SYMM = Kernel(
     paper_flops=_triangular,
     scales=True,
     accumulates=True,
+    tier=_MATRIX,
 )
-GEMM = Kernel("gemm", (product(dense, dense),), _general, scales=True, accumulates=True)
+GEMM = Kernel(
+    "gemm", (product(dense, dense),), _general, scales=True, accumulates=True, tier=_MATRIX
+)
 # X Y + (X Y)^T spans two terms of a sum, so the planner of sums picks it and no pattern does.
 SYR2K = Kernel(
     "syr2k", (), lambda m, k, n: 2 * m * m * k + m, scales=True, accumulates=True, lower_only=True

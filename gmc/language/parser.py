@@ -85,7 +85,7 @@ class _Reader:
                 self._declare(*statement.children)
             else:
                 self._assign(*statement.children)
-        return Formula.of(list(self._outputs.values()), list(self._declared))
+        return Formula.of(list(self._outputs.values()), list(self._declared), self._source.text)
 
     @contextmanager
     def _at(self, place: Token | Node) -> Iterator[None]:

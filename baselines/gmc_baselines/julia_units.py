@@ -1,0 +1,33 @@
+"""The frame of a Julia program that serves several formulas."""
+
+from collections.abc import Sequence
+
+from gmc_baselines.interface import Settings, Unit, driver, executable
+
+
+def missing(settings: Settings) -> str | None:
+    return (
+        None if executable("julia", settings) else "install Julia 1.5 or later, or run `make peers`"
+    )
+
+
+def unit(problems: Sequence[tuple[Sequence[str], str]], settings: Settings) -> Unit:
+    """Each problem is its operands, read from `folder`, and code that defines `evaluate`."""
+    modules = [
+        f"module Problem{n}\nusing LinearAlgebra\n{source}\nend"
+        for n, (_, source) in enumerate(problems)
+    ]
+    pairs = [
+        f"    (folder -> ({''.join(f'{each}, ' for each in operands)}), Problem{n}.evaluate),"
+        for n, (operands, _) in enumerate(problems)
+    ]
+    lines = [
+        "using LinearAlgebra",
+        *modules,
+        "const PROBLEMS = Any[",
+        *pairs,
+        "]",
+        driver("driver.jl"),
+    ]
+    julia = executable("julia", settings) or "julia"
+    return Unit({"peer.jl": "\n".join(lines)}, [julia, "--startup-file=no", "peer.jl"])

@@ -1,0 +1,1 @@
+"""A file per system. A new file here is found without being registered anywhere."""

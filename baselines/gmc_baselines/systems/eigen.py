@@ -1,0 +1,115 @@
+"""Eigen on BLAS and LAPACKE. The recommended variant adds views and the documented solvers."""
+
+from functools import partial
+
+from gmc.algebra.expressions import Expression, Operand, Output, Transpose, Zero
+from gmc_baselines.dialect import VectorDiagonals, is_diagonal, structure
+from gmc_baselines.interface import External, Settings
+from gmc_baselines.native import CppDialect, lacks
+
+_TRIANGLES = {
+    "lower": ".triangularView<Eigen::Lower>()",
+    "upper": ".triangularView<Eigen::Upper>()",
+}
+_VIEWS = _TRIANGLES | dict.fromkeys(("definite", "symmetric"), ".selfadjointView<Eigen::Lower>()")
+
+
+class _Eigen(VectorDiagonals, CppDialect):
+    HEAD = """\
+#define EIGEN_USE_BLAS
+#define EIGEN_USE_LAPACKE
+#include <Eigen/Dense>
+static const char *version() {
+    static const std::string text = "Eigen " + std::to_string(EIGEN_WORLD_VERSION) + "."
+        + std::to_string(EIGEN_MAJOR_VERSION) + "." + std::to_string(EIGEN_MINOR_VERSION);
+    return text.c_str();
+}
+template <class T> T input(int index, size_t rows, size_t columns) {
+    T matrix(rows, columns);
+    read_operand(index, matrix.data(), matrix.size());
+    return matrix;
+}
+template <class T> void store(int index, const T &x) { write_result(index, x.data(), x.size()); }
+"""
+    LIBRARIES = ("-llapacke",)
+    TRANSPOSE = "{}.transpose()"
+    IDENTITY = "Eigen::MatrixXd::Identity({0}, {0})"
+    ZERO = "Eigen::MatrixXd::Zero({}, {})"
+    ENTRY = "{}.eval()(0, 0)"
+    ONES = "Eigen::VectorXd::Ones({})"
+    RECIPROCAL = "{}.cwiseInverse()"
+    ENTRYWISE_PRODUCT = "{}.cwiseProduct({})"
+    FULL = "Eigen::MatrixXd({}.asDiagonal())"
+
+    def type_of(self, node: Expression) -> str:
+        if node.is_scalar:
+            return "double"
+        if node.shape[1] == 1 or is_diagonal(node):
+            return "Eigen::VectorXd"
+        return "Eigen::RowVectorXd" if node.shape[0] == 1 else "Eigen::MatrixXd"
+
+    def multiply(self, left: Expression, right: Expression) -> str:
+        sides = [self.code(left), self.code(right)]
+        views = [".asDiagonal()" if is_diagonal(side) else "" for side in (left, right)]
+        if self.solves and not any(views):
+            # Eigen multiplies a view by a plain matrix only, so the better view is kept.
+            views = [_VIEWS.get(structure(side), "") for side in (left, right)]
+            prefers_right = views[0] not in _TRIANGLES.values() and views[1] in _TRIANGLES.values()
+            views = ["", views[1]] if prefers_right or not views[0] else [views[0], ""]
+            sides = [
+                _stored(side, code) if view else code
+                for side, code, view in zip((left, right), sides, views, strict=True)
+            ]
+        # Eigen puts a nested product in a temporary anyway. Naming its type compiles much faster.
+        result = self.type_of(Zero((left.shape[0], right.shape[1])))
+        return f"{result}({sides[0]}{views[0]} * {sides[1]}{views[1]})"
+
+    def inverse(self, matrix: Expression) -> str:
+        if matrix.shape == (1, 1):
+            return f"{self.code(matrix)}.cwiseInverse()"
+        kind = structure(matrix)
+        if self.solves and kind in (*_TRIANGLES, "definite"):
+            return f"{self._solver(matrix)}.solve({self.IDENTITY.format(matrix.shape[0])})"
+        return f"{self.code(matrix)}.inverse()"
+
+    def solve(self, matrix: Expression, other: Expression, from_right: bool) -> str:
+        if matrix.shape == (1, 1):
+            return f"({self.code(other)} / {self.as_number(matrix)})"
+        solver, right_side = self._solver(matrix), self.as_matrix(other)
+        if not from_right:
+            return f"{solver}.solve({right_side})"
+        if structure(matrix) in _TRIANGLES:
+            return f"{solver}.solve<Eigen::OnTheRight>({right_side})"
+        solved = f"{solver}.transpose().solve({right_side}.transpose())"
+        return f"{self.type_of(Zero(other.shape[::-1]))}({solved}).transpose()"
+
+    def _solver(self, matrix: Expression) -> str:
+        """Eigen's LDLT is for semidefinite matrices only, so an indefinite one takes LU."""
+        code, kind = self.code(matrix), structure(matrix)
+        if kind in _TRIANGLES:
+            return _stored(matrix, code) + _TRIANGLES[kind]
+        return f"{code}.llt()" if kind == "definite" else f"{code}.partialPivLu()"
+
+
+def _stored(node: Expression, code: str) -> str:
+    """A view needs a matrix in memory."""
+    bare = node.operand if isinstance(node, Transpose) else node
+    return (
+        code
+        if isinstance(bare, Operand | Output) or code.startswith("Eigen::MatrixXd(")
+        else f"Eigen::MatrixXd({code})"
+    )
+
+
+def _missing(settings: Settings) -> str | None:
+    advice = (
+        "install Eigen and LAPACKE (Debian: libeigen3-dev, liblapacke-dev), or run `make peers`"
+    )
+    headers = ("Eigen/Dense", "lapacke.h")
+    return next(filter(None, (lacks(settings, "c++", header, advice) for header in headers)), None)
+
+
+IMPLEMENTATIONS = (
+    External("eigen-naive", partial(_Eigen.unit, False), _missing),
+    External("eigen-recommended", partial(_Eigen.unit, True), _missing),
+)

@@ -1,0 +1,5 @@
+import sys
+
+from gmc.cli import main
+
+sys.exit(main())

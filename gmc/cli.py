@@ -1,0 +1,143 @@
+"""The `gmc` command."""
+
+import argparse
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+from threadpoolctl import threadpool_limits
+
+import gmc
+from gmc import arrayfiles
+from gmc.calibration import calibrate
+from gmc.compiler import METHODS, REWRITES
+from gmc.console import FINE, run_command
+from gmc.errors import ArgumentError, FileError, OptionError, suggestion
+from gmc.planner import metrics
+from gmc.planner.timemodel import calibration_path
+from gmc.program import LANGUAGES
+from gmc.runtime.library import ELEMENT_TYPES
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(_parser(), argv)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="gmc", description="Compile and run matrix formulas.")
+    parser.add_argument("--version", action="version", version=gmc.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    formula = argparse.ArgumentParser(add_help=False)
+    formula.add_argument("file", type=Path, help="a formula file")
+    formula.add_argument("--method", choices=METHODS, default="default")
+    formula.add_argument("--cost", help=f"{', '.join(metrics.NAMES)}, or several with commas")
+    formula.add_argument("--kernels", help="the allowed kernels, with commas")
+    formula.add_argument("--rewrites", choices=REWRITES, default="stable")
+    typed = argparse.ArgumentParser(add_help=False, parents=[formula])
+    typed.add_argument("--dtype", choices=[str(dtype) for dtype in ELEMENT_TYPES])
+
+    explain = commands.add_parser("explain", parents=[typed], help="show the plan")
+    explain.set_defaults(action=_explain)
+
+    emit = commands.add_parser("emit", parents=[typed], help="print the generated code")
+    emit.add_argument("--to", type=str.lower, choices=LANGUAGES, default="python")
+    emit.set_defaults(action=_emit)
+
+    run = commands.add_parser("run", parents=[formula], help="evaluate on operands from files")
+    run.add_argument(
+        "operands",
+        nargs="*",
+        metavar="NAME=PATH",
+        help="a .npy, .npz, .mat, .mtx or .csv file; PATH:KEY picks from an archive; "
+        "a scalar may be a number",
+    )
+    run.add_argument("--out", type=Path, default=Path(), help="the folder for the results")
+    run.add_argument("--format", choices=arrayfiles.FORMATS, default="npy")
+    run.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="in CSV files: . or ,")
+    run.add_argument("--no-check", action="store_true", help="trust the declared properties")
+    run.add_argument("--force", action="store_true", help="replace existing result files")
+    run.set_defaults(action=_run, dtype=None)
+
+    fit = commands.add_parser("calibrate", help="fit the time model to this machine")
+    fit.add_argument("--threads", type=int, help="BLAS threads (default: the current number)")
+    fit.add_argument("--out", type=Path, help="write here, and not where gmc looks for it")
+    fit.set_defaults(action=_calibrate)
+    return parser
+
+
+def _compile(arguments: argparse.Namespace) -> gmc.Program:
+    def listed(text: str) -> list[str]:
+        return text.replace(",", " ").split()
+
+    costs = listed(arguments.cost or "")
+    return gmc.compile(
+        arguments.file,
+        method=arguments.method,
+        cost=(costs[0] if len(costs) == 1 else tuple(costs)) or None,
+        kernels=None if arguments.kernels is None else listed(arguments.kernels),
+        rewrites=arguments.rewrites,
+        dtype=arguments.dtype,
+    )
+
+
+def _explain(arguments: argparse.Namespace) -> int:
+    print(_compile(arguments).explain())
+    return FINE
+
+
+def _emit(arguments: argparse.Namespace) -> int:
+    print(_compile(arguments).source(arguments.to), end="")
+    return FINE
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    program = _compile(arguments)
+    sources: dict[str, str] = {}
+    for given in arguments.operands:
+        name, _, source = given.partition("=")
+        if not source:
+            raise ArgumentError(f"Expected NAME=PATH, not '{given}'.")
+        if name not in program.inputs:
+            hint = suggestion(name, program.inputs) or f" Inputs: {', '.join(program.inputs)}."
+            raise ArgumentError(f"The formula has no input '{name}'.{hint}")
+        if sources.setdefault(name, source) != source:
+            raise ArgumentError(f"{name} is given twice.")
+    if missing := [name for name in program.inputs if name not in sources]:
+        raise ArgumentError(f"No value is given for {', '.join(missing)}. Add {missing[0]}=PATH.")
+    paths = arrayfiles.result_paths(program.outputs, arguments.out, arguments.format)
+    for path in paths.values():
+        if path.exists() and not arguments.force:
+            raise FileError(f"{path} exists. Choose another --out, or replace it with --force.")
+    values = {
+        name: arrayfiles.read_operand(source, program.operands[name], arguments.decimal)
+        for name, source in sources.items()
+    }
+    arrayfiles.write_results(program.run(values, check=not arguments.no_check), paths)
+    for name, path in paths.items():
+        print(f"{name}: {path}")
+    return FINE
+
+
+def _calibrate(arguments: argparse.Namespace) -> int:
+    if arguments.threads is not None and arguments.threads < 1:
+        raise OptionError("--threads must be at least 1.")
+    with threadpool_limits(arguments.threads, "blas"):
+        path = arguments.out or calibration_path()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with Progress(console=Console(stderr=True), transient=True, auto_refresh=False) as progress:
+            task = progress.add_task("Timing kernels", total=1)
+            model, errors = calibrate(
+                on_progress=lambda done: progress.update(task, completed=done, refresh=True)
+            )
+    draft = path.with_name(f"{path.name}.part")
+    draft.write_text(model.to_json(), "utf-8")
+    draft.replace(path)
+    print(f"Calibrated for {model.description}, and saved to {path}.")
+    print(
+        f"The fit's error on {len(errors)} calls: median {statistics.median(errors):.0%}, "
+        f"90th percentile {statistics.quantiles(errors, n=10)[-1]:.0%}."
+    )
+    return FINE

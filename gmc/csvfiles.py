@@ -1,0 +1,140 @@
+"""Reads a matrix from CSV as people and spreadsheets save it, and never guesses silently."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gmc import limits
+from gmc.errors import FileError
+from gmc.runtime.library import Array
+from gmc.textfiles import read_text
+
+_SEPARATOR_LINE = re.compile(r"\Asep=(.)\n", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
+# 1,234 or 1.234 might be a thousand and more, or one and a bit.
+_MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_LINES_SNIFFED = 50
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_matrix(path: Path, shapes: list[tuple[int, ...]], decimal: str | None = None) -> Array:
+    """Read a table of one of `shapes`. `decimal` is "." or ",", or None to tell from the file."""
+    text = read_text(path, limits.CSV_BYTES)
+    failures = []
+    for delimiter, content in _readings(text):
+        try:
+            return _fit(_parse(content, delimiter, decimal), shapes)
+        except (ValueError, csv.Error) as error:
+            failures.append(error)
+    raise FileError(f"{path}: {failures[0]}")
+
+
+def _readings(text: str) -> Iterator[tuple[str, str]]:
+    """Delimiters to try. No two give one shape, so the declared shape decides between them."""
+    if declared := _SEPARATOR_LINE.match(text):
+        yield declared[1], "\n" + text[declared.end() :]
+        return
+    # Titles and headers may hold any punctuation, so look at the lines that have no words.
+    lines = text.split("\n", _LINES_SNIFFED)[:_LINES_SNIFFED]
+    lines = [line for line in lines if re.search(r"\d", line)]
+    sample = "\n".join([line for line in lines if not re.search(r"[^\W\d_eEdDij]", line)] or lines)
+    unquoted = re.sub(r'"[^"]*"', "", sample)
+    for delimiter in ";\t|,":
+        if delimiter in unquoted:
+            yield delimiter, text
+    yield " ", text
+
+
+def _parse(text: str, delimiter: str, decimal: str | None) -> Array:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    for cells in reader:
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells and not cells[0].startswith("#"):
+            rows.append(_Row(reader.line_num, cells))
+    first = next((n for n, row in enumerate(rows) if _is_data(row.cells)), None)
+    if first is None:
+        raise ValueError("it has no row of numbers.")
+    rows = rows[first:]
+    for row in rows:
+        if len(row.cells) != len(rows[0].cells):
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} values, "
+                f"but line {rows[0].line} has {len(rows[0].cells)}."
+            )
+    comma = _has_decimal_commas(rows, delimiter) if decimal is None else decimal == ","
+    return np.array([_numbers(row, comma) for row in rows])
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A title or header has words and no number in its first column, or is pandas' ",0,1"."""
+    filled = [cell for cell in cells if cell]
+    if not cells[0] and filled == [str(number) for number in range(len(filled))]:
+        return False
+    numeric = [bool(_NUMBER.fullmatch(cell) or re.match(r"[(+-]*[.,]?\d", cell)) for cell in filled]
+    return numeric[0] or all(numeric[1:] or [False])
+
+
+def _has_decimal_commas(rows: list[_Row], delimiter: str) -> bool:
+    """Raise if commas, or points between semicolons, may as well group thousands."""
+    mark = "," if any("," in cell for row in rows for cell in row.cells) else "."
+    if mark == "," or delimiter == ";":
+        marked = ((row, cell) for row in rows for cell in row.cells if mark in cell)
+        doubtful = None
+        for row, cell in marked:
+            if not _MAYBE_GROUPED.fullmatch(cell):
+                return mark == ","
+            doubtful = doubtful or (row.line, cell)
+        if doubtful:
+            raise ValueError(
+                f"on line {doubtful[0]}, the '{mark}' in {doubtful[1]} may be a decimal mark or "
+                "group thousands. Say which mark is the decimal one with --decimal."
+            )
+    return False
+
+
+def _numbers(row: _Row, comma: bool) -> Array:
+    return np.array([_number(cell, comma, row.line) for cell in row.cells])
+
+
+def _number(cell: str, comma: bool, line: int) -> complex:
+    text = cell
+    if comma and "." in cell:
+        raise ValueError(f"line {line} has {cell}, but the decimal mark is a comma.")
+    if comma and _DECIMAL_COMMA.fullmatch(cell):
+        text = cell.replace(",", ".")
+    if _NUMBER.fullmatch(text):
+        return float(text.lower().replace("d", "e"))
+    if text.rstrip(")")[-1:] in ("i", "j") and re.search(r"\d", text) and "_" not in text:
+        try:
+            return complex(text.replace("i", "j").replace(" ", ""))
+        except ValueError:
+            pass
+    found = f"'{cell[:40]}', which is not a plain number" if cell else "an empty cell"
+    raise ValueError(f"line {line} has {found}.")
+
+
+def _fit(table: Array, shapes: list[tuple[int, ...]]) -> Array:
+    if table.shape in shapes:
+        return table
+    if 1 in table.shape and (table.size,) in shapes:
+        return table.ravel()
+    rows, columns = next(shape for shape in shapes if len(shape) == 2)
+    hint = ""
+    if table.shape[0] == rows + 1 or table.shape[1] == columns + 1:
+        hint = " A header or an index column of numbers cannot be told from data: remove it."
+    raise ValueError(
+        f"it has {len(table)} rows of {table.shape[1]} numbers, not {rows} of {columns}.{hint}"
+    )

@@ -1,0 +1,65 @@
+"""The result that every implementation is checked against: the formula, literally, in NumPy.
+
+It shares no code with the compiler's planner or with a baseline.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gmc.algebra import expressions as e
+from gmc.algebra.formula import Formula
+from gmc_baselines.interface import Array
+
+# In the Frobenius norm, relative. Rounding leaves about 1e-14 on the generated operands.
+TOLERANCE = 1e-8
+
+
+def reference_results(formula: Formula, operands: Sequence[Array]) -> list[Array]:
+    given = {operand.name: values for operand, values in zip(formula.inputs, operands, strict=True)}
+    results: dict[e.Expression, Array] = {}
+
+    def value(node: e.Expression) -> Any:
+        match node:
+            case e.Operand():
+                values = given[node.name]
+                return np.diag(values) if values.ndim == 1 else values
+            case e.Output():
+                return results[node]
+            case e.Literal():
+                return np.array([[node.value]])
+            case e.Identity():
+                return np.eye(node.shape[0])
+            case e.Transpose():
+                return value(node.operand).T
+            case e.Conjugate():
+                return value(node.operand)
+            case e.Inverse():
+                return np.linalg.inv(value(node.operand))
+            case e.Scale():
+                return value(node.scalar) * value(node.operand)
+            case e.Product():
+                return np.linalg.multi_dot([value(factor) for factor in node.factors])
+            case e.Sum():
+                return reduce(np.add, map(value, node.terms))
+        return np.zeros(node.shape)
+
+    for output in formula.outputs:
+        results[output] = value(output.definition)
+    return list(results.values())
+
+
+def relative_error(results: Sequence[Any], references: Sequence[Array]) -> float:
+    """The largest error among the results; infinite if one is missing, misshapen or not finite."""
+    if len(results) != len(references):
+        return float("inf")
+    errors = []
+    for result, reference in zip(results, references, strict=True):
+        is_vector = 1 in reference.shape and np.size(result) == reference.size
+        if np.shape(result) != reference.shape and not is_vector:
+            return float("inf")
+        difference = np.linalg.norm(np.reshape(result, reference.shape) - reference)
+        errors.append(float(difference / (np.linalg.norm(reference) or 1)))
+    return max(errors) if np.isfinite(errors).all() else float("inf")

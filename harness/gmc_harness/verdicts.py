@@ -1,0 +1,76 @@
+"""Decides whether times have changed. docs/regression.md explains the method.
+
+Every value here is a logarithm of a ratio of times, and comes from one worker process.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtr
+
+SLOWER, FASTER, UNCHANGED, INCONCLUSIVE = "slower", "faster", "unchanged", "inconclusive"
+ALPHA = 0.01
+PROBLEM_THRESHOLD = 0.10
+SUITE_THRESHOLD = 0.04
+# A few processes may agree by luck, and no two really agree better than this.
+_LEAST_DEVIATION = 0.002
+
+
+class Evidence(NamedTuple):
+    """`change` is relative, so 0.3 is 30% slower. `p` is two-sided, and NaN without a test."""
+
+    change: float
+    p: float
+
+
+def unpaired(old: ArrayLike, new: ArrayLike) -> Evidence:
+    """Welch's t-test between the processes of two runs."""
+    old, new = np.asarray(old, float), np.asarray(new, float)
+    effect = float(new.mean() - old.mean())
+    if min(len(old), len(new)) < 2:
+        return Evidence(float(np.expm1(effect)), np.nan)
+    first, second = (_variance_of_mean(values) for values in (old, new))
+    freedom = (first + second) ** 2 / (first**2 / (len(old) - 1) + second**2 / (len(new) - 1))
+    return _evidence(effect, first + second, freedom)
+
+
+def paired(differences: ArrayLike) -> Evidence:
+    """The one-sample t-test, for processes that each timed both versions."""
+    differences = np.asarray(differences, float)
+    effect = float(differences.mean())
+    if len(differences) < 2:
+        return Evidence(float(np.expm1(effect)), np.nan)
+    return _evidence(effect, _variance_of_mean(differences), len(differences) - 1)
+
+
+def _variance_of_mean(values: ArrayLike) -> float:
+    values = np.asarray(values)
+    return max(float(values.var(ddof=1)), _LEAST_DEVIATION**2) / len(values)
+
+
+def _evidence(effect: float, variance: float, freedom: float) -> Evidence:
+    p = 2 * float(stdtr(freedom, -abs(effect) / np.sqrt(variance)))
+    return Evidence(float(np.expm1(effect)), p)
+
+
+def holm(evidence: Sequence[Evidence]) -> list[Evidence]:
+    """Adjust for the number of tests, so that ALPHA bounds the chance of any false alarm."""
+    tested = sorted((each.p, index) for index, each in enumerate(evidence) if not np.isnan(each.p))
+    adjusted, highest = list(evidence), 0.0
+    for rank, (p, index) in enumerate(tested):
+        highest = max(highest, min(1.0, (len(tested) - rank) * p))
+        adjusted[index] = evidence[index]._replace(p=highest)
+    return adjusted
+
+
+def verdict(evidence: Evidence, threshold: float) -> str:
+    """A change must be both large and significant. One that is only large is inconclusive."""
+    if np.isnan(evidence.p):
+        return INCONCLUSIVE
+    if abs(np.log1p(evidence.change)) < np.log1p(threshold):
+        return UNCHANGED
+    if evidence.p > ALPHA:
+        return INCONCLUSIVE
+    return SLOWER if evidence.change > 0 else FASTER
