@@ -19,6 +19,8 @@ _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|inf(inity)?|nan)
 # 1,234 or 1.234 might be a thousand and more, or one and a bit.
 _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+# Has a digit and no word, so it is meant as a number, readable or not.
+_NUMERIC = re.compile(r"(?=.*\d)[\W\d_eEdDij]+")
 _LINES_SNIFFED = 50
 
 
@@ -83,7 +85,7 @@ def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if not cells[0] and filled == [str(number) for number in range(len(filled))]:
         return False
-    numeric = [bool(_NUMBER.fullmatch(cell) or re.match(r"[(+-]*[.,]?\d", cell)) for cell in filled]
+    numeric = [bool(_NUMBER.fullmatch(cell) or _NUMERIC.fullmatch(cell)) for cell in filled]
     return numeric[0] or all(numeric[1:] or [False])
 
 

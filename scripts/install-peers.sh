@@ -17,16 +17,19 @@ if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
 fi
 
 # Debian 11 was the last release to package Julia. It is unpacked beside the system, and runs
-# without a chroot. The host's libraries come first, so that Julia uses the same OpenBLAS.
+# without a chroot. The host's libraries come first, because its loader needs its own libc.
 if ! command -v julia >/dev/null; then
     root=/opt/gmc/julia
     libraries=lib/$(gcc -print-multiarch)
     if [ ! -x "$root/usr/bin/julia" ]; then
         as_root debootstrap --variant=minbase --include=julia bullseye "$root"
     fi
+    # With a newer libunwind, this Julia crashes on the first exception.
+    as_root mkdir -p "$root/preferred"
+    as_root ln -sf "$root/usr/$libraries"/libunwind*.so.* "$root/preferred"
     as_root tee /usr/local/bin/julia >/dev/null <<EOF
 #!/bin/sh
-export LD_LIBRARY_PATH=/usr/$libraries:$root/usr/$libraries:$root/usr/$libraries/julia:$root/$libraries
+export LD_LIBRARY_PATH=$root/preferred:/usr/$libraries:$root/usr/$libraries:$root/usr/$libraries/julia:$root/$libraries
 exec $root/usr/bin/julia "\$@"
 EOF
     as_root chmod +x /usr/local/bin/julia

@@ -12,6 +12,7 @@ from gmc.algebra.terms import (
     Chain,
     Factor,
     Origin,
+    Symbol,
     Term,
     Terms,
     collect,
@@ -49,17 +50,13 @@ def _separable_parts(terms: Terms, shape: Shape, table: SymbolTable) -> Terms:
 def _distribute(
     site: Site, start: int, position: int, end: int, parts: Terms, table: SymbolTable
 ) -> Rewrite:
-    coefficient, chain = site.term
+    chain = site.term.chain
     before, after = chain[start:position], chain[position + 1 : end]
     spread = collect(
         Term(part.coefficient, table.simplify(before + part.chain + after)) for part in parts
     )
     note = f"distribute: {' '.join(map(repr, chain[start:end]))} is multiplied out"
-    if end - start == len(chain):
-        return Rewrite(note, site.replaced_by(*(term.scaled(coefficient) for term in spread)))
-    shape = chain[start].shape[0], chain[end - 1].shape[1]
-    middle = table.term_for(spread, shape, inference.of_chain(chain[start:end]))
-    return Rewrite(note, site.replaced_by(site.spliced(start, end, middle)))
+    return Rewrite(note, _with_sum(site, start, end, spread, table))
 
 
 def factor_out(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
@@ -112,8 +109,17 @@ def split_symmetric(formulation: Formulation, table: SymbolTable) -> Iterator[Re
                     break
                 half = Factor(table.derive(Origin.HALF, core.symbol))
                 term = Term(ONE, (*chain[start:position], half, *chain[position + 1 : end]))
-                order = chain[start].shape[0]
-                known = inference.of_chain(chain[start:end])
-                both = table.term_for((term, term.transpose()), (order, order), known)
                 note = f"split: the symmetric {core} is used as a triangle plus its transpose"
-                yield Rewrite(note, site.replaced_by(site.spliced(start, end, both)))
+                yield Rewrite(note, _with_sum(site, start, end, (term, term.transpose()), table))
+
+
+def _with_sum(
+    site: Site, start: int, end: int, terms: Terms, table: SymbolTable
+) -> dict[Symbol, Terms]:
+    """Put a sum in place of the factors from `start` up to `end`, whose value it has."""
+    coefficient, chain = site.term
+    if end - start == len(chain):
+        return site.replaced_by(*(term.scaled(coefficient) for term in terms))
+    shape = chain[start].shape[0], chain[end - 1].shape[1]
+    middle = table.term_for(terms, shape, inference.of_chain(chain[start:end]))
+    return site.replaced_by(site.spliced(start, end, middle))

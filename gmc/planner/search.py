@@ -50,7 +50,8 @@ def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | No
     if not rules or _is_plain_chain(written):
         return start, None
     may_guard = (
-        GUARD in lowering.chooser.kernels
+        lowering.freedom is not Freedom.EXACT
+        and GUARD in lowering.chooser.kernels
         and not any(symbol.constant for symbol in form.inputs)
         and next(lowrank.guarded_woodbury(start, form.table), None) is not None
     )

@@ -18,10 +18,11 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 class FormulaMaker:
-    def __init__(self, seed, reuse=0.5, sizes=None):
+    def __init__(self, seed, reuse=0.5, sizes=None, rectangular_structure=True):
         self.random = random.Random(seed)
         self.sizes = sizes or self.random.choice(SIZES)
         self.reuse = reuse
+        self.rectangular_structure = rectangular_structure
         self.known = []
 
     def size(self):
@@ -34,6 +35,7 @@ class FormulaMaker:
         kinds = SQUARE_KINDS if rows == columns else RECTANGULAR_KINDS
         if rows != columns:
             kinds = [*kinds, (), ("OrthogonalColumns" if rows > columns else "OrthogonalRows",)]
+            kinds = kinds if self.rectangular_structure else [()]
         matrix = gmc.Matrix(f"M{len(self.known)}", (rows, columns), *self.random.choice(kinds))
         self.known.append(matrix)
         return matrix

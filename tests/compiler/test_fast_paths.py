@@ -1,0 +1,129 @@
+"""The kernels beyond stock BLAS keep LAPACK's accuracy, up to condition 1e12 and badly scaled."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import gmc
+from gmc import Matrix, inv
+from gmc.runtime import refinement, solves, triangular
+from support.accuracy import conditioned
+
+ORDER = 520
+CASES = [(1e1, 1), (1e3, 1), (1e5, 1), (1e8, 1), (1e12, 1), (1e1, 1e5), (1e2, 1e12)]
+SOLVERS = {"trsm": "LowerTriangular", "posv": "SPD", "sysv": "Symmetric", "gesv": "FullRank"}
+
+
+def system(declared, condition, scaling, columns):
+    """A matrix, scaled on both sides by `scaling`, and right-hand sides of both hard kinds."""
+    rng = np.random.default_rng(0)
+    a = conditioned(Matrix("A", (ORDER, ORDER), declared), rng, condition)
+    left = rng.permutation(np.geomspace(1, scaling, ORDER))
+    right = left if declared in ("SPD", "Symmetric") else rng.permutation(left)
+    a = np.asfortranarray(a * np.outer(left, right))
+    return (
+        a,
+        right,
+        [
+            left[:, None] * rng.standard_normal((ORDER, columns)),
+            a @ (rng.standard_normal((ORDER, columns)) / right[:, None]),
+        ],
+    )
+
+
+def lapack_solve(a, b, declared):
+    if declared == "LowerTriangular":
+        return scipy.linalg.solve_triangular(a, b, lower=True)
+    driver = {"SPD": "dposv", "Symmetric": "dsysv"}.get(declared, "dgesv")
+    options = {} if driver == "dgesv" else {"lower": True}
+    return getattr(scipy.linalg.lapack, driver)(a, b, **options)[-2]
+
+
+def backward_error(a, x, b):
+    """Componentwise, so that bad scaling cannot hide an error. Residuals use extended precision."""
+    x, b = x[:, :4], b[:, :4]
+    residual = b - a.astype(np.longdouble) @ x
+    return float((abs(residual) / (abs(a) @ abs(x) + abs(b))).max())
+
+
+@pytest.mark.parametrize(("condition", "scaling"), CASES)
+@pytest.mark.parametrize(
+    ("kernel", "columns"),
+    [
+        *((kernel, 200) for kernel in SOLVERS),
+        *((f"{k}_mixed", n) for k in ("posv", "sysv", "gesv") for n in (1, 3)),
+    ],
+)
+def test_solves(kernel, columns, condition, scaling):
+    declared = SOLVERS[kernel[:4]]
+    a, _, right_sides = system(declared, condition, scaling, columns)
+    program = gmc.compile(
+        inv(Matrix("A", a.shape, declared)) @ Matrix("B", (ORDER, columns)), kernels=[kernel]
+    )
+    for b in right_sides:
+        theirs = backward_error(a, lapack_solve(a, b, declared), b)
+        assert backward_error(a, program(a, b), b) <= 10 * max(theirs, 2**-53)
+
+
+@pytest.mark.parametrize(("condition", "scaling"), CASES)
+@pytest.mark.parametrize(
+    ("kernel", "declared"), [("trtri", "LowerTriangular"), ("poinv", "SPD"), ("geinv", "FullRank")]
+)
+def test_inverses(kernel, declared, condition, scaling):
+    a, _, _ = system(declared, condition, scaling, 1)
+    identity = np.eye(ORDER)
+    theirs = lapack_solve(a, identity, declared)
+    if kernel == "poinv":
+        lower = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(a, lower=True), lower=True)[0]
+        theirs = lower + np.tril(lower, -1).T
+    ours = gmc.compile(inv(Matrix("A", a.shape, declared)), kernels=[kernel])(a)
+
+    def residual(x):
+        return np.linalg.norm(a @ x - identity) / np.linalg.norm(abs(a) @ abs(x))
+
+    assert residual(ours) <= 10 * max(residual(theirs), 2**-53)
+
+
+@pytest.mark.parametrize(("condition", "scaling"), CASES)
+def test_triangular_by_triangular(condition, scaling):
+    a, _, _ = system("LowerTriangular", condition, scaling, 1)
+    x, y = (Matrix(name, a.shape, "LowerTriangular") for name in "XY")
+    b = np.tril(np.random.default_rng(1).standard_normal(a.shape))
+    for expression, other in ((x @ y, b), (x @ y.T, b.T)):
+        error = abs(gmc.compile(expression, kernels=["trtrmm", "lumm"])(a, b) - a @ other)
+        assert (error <= 20 * 2**-53 * (abs(a) @ abs(other))).all()
+    solved = gmc.compile(inv(x) @ y, kernels=["trtrsm"])(a, b)
+    assert (abs(a @ solved - b) <= 100 * 2**-53 * (abs(a) @ abs(solved))).all()
+
+
+@pytest.mark.parametrize(
+    ("condition", "scaling", "is_fast"), [(1e1, 1, True), (1e12, 1, False), (1e1, 1e12, False)]
+)
+def test_the_guards_take_the_fast_path_only_when_it_is_safe(
+    monkeypatch, condition, scaling, is_fast
+):
+    lower = system("LowerTriangular", condition, scaling, 1)[0]
+    block = conditioned(
+        Matrix("L", (64, 64), "LowerTriangular"), np.random.default_rng(0), condition
+    )
+    block = block if scaling == 1 else lower[:64, :64]
+    assert (triangular._safe_inverse(block, lower=True, unit=False) is not None) == is_fast
+    a, _, (b, _) = system("FullRank", condition, scaling, 1)
+    fallbacks = []
+    monkeypatch.setattr(solves, "gesv", lambda *arguments: fallbacks.append(arguments))
+    refinement.gesv_mixed(a, b[:, 0].copy(), "A", np.empty(a.size // 2))
+    assert bool(fallbacks) != is_fast
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("matrix_scale", "vector_scale"), [(1e-60, 1), (1e60, 1), (1, 1e-200), (1, 1e200), (1, 0)]
+)
+def test_refinement_beyond_the_range_of_single_precision(matrix_scale, vector_scale):
+    a, _, (b, _) = system("FullRank", 10, 1, 1)
+    program = gmc.compile(inv(Matrix("A", a.shape)) @ Matrix("b", b.shape), kernels=["gesv_mixed"])
+    expected = np.linalg.solve(a, b) * vector_scale / matrix_scale
+    assert (
+        abs(program(a * matrix_scale, b * vector_scale) - expected).max()
+        <= 1e-13 * abs(expected).max()
+    )

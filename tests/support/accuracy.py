@@ -1,0 +1,69 @@
+"""Ill-conditioned operands, and a reference in high precision."""
+
+import mpmath
+import numpy as np
+
+from gmc.algebra import expressions as e
+from support.arrays import unitary
+
+
+def conditioned(operand, rng, condition):
+    """Values with the declared properties, whose singular values spread over `condition`."""
+    if operand.is_scalar:
+        return 1 / condition**0.5 if "Positive" in operand.declared else rng.standard_normal()
+    known, (rows, columns) = operand.properties, operand.shape
+    least = min(rows, columns)
+    spectrum = np.geomspace(1, 1 / condition, least) if least > 1 else np.ones(1)
+    if "Diagonal" in known:
+        return np.diag(rng.permutation(spectrum))
+    left, right = unitary(rng, rows)[:, :least], unitary(rng, columns)[:least]
+    if "Symmetric" in known:
+        signs = 1 if "SPSD" in known else rng.choice([-1, 1], least)
+        values = (left * spectrum * signs) @ left.T
+        return (values + values.T) / 2
+    values = (left * spectrum) @ right
+    if known & {"LowerTriangular", "UpperTriangular"}:
+        upper = np.linalg.qr(values, "r")
+        return upper if "UpperTriangular" in known else upper.T
+    return values
+
+
+def exact(node, arguments, known=None):
+    """The value of an expression in 60 digits, rounded to double precision at the end."""
+    known = {} if known is None else known
+
+    def value(node):
+        match node:
+            case e.Operand():
+                return np.vectorize(mpmath.mpf)(np.reshape(arguments[node.name], node.shape))
+            case e.Output():
+                if node not in known:
+                    known[node] = value(node.definition)
+                return known[node]
+            case e.Literal():
+                return np.array([[mpmath.mpf(node.value)]])
+            case e.Identity():
+                return np.eye(node.shape[0], dtype=int).astype(object)
+            case e.Transpose():
+                return value(node.operand).T
+            case e.Conjugate():
+                return value(node.operand)
+            case e.Inverse():
+                return np.array(
+                    mpmath.inverse(mpmath.matrix(value(node.operand).tolist())).tolist()
+                )
+            case e.Scale():
+                return value(node.scalar) * value(node.operand)
+            case e.Sum():
+                return sum(map(value, node.terms))
+            case e.Product():
+                return np.linalg.multi_dot(list(map(value, node.factors)))
+
+    with mpmath.workdps(60):
+        return value(node).astype(float)
+
+
+def relative_error(actual, expected):
+    """Never below the unit roundoff, so that ratios of errors stay meaningful."""
+    error = np.linalg.norm(np.reshape(actual, expected.shape) - expected) / np.linalg.norm(expected)
+    return max(error, np.finfo(float).eps)
