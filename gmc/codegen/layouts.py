@@ -6,7 +6,7 @@ longer dimension as its contiguous one, which is up to 1.5 times faster on narro
 
 from gmc.codegen.buffers import Buffer, overwritten
 from gmc.kernels.kinds import Storage
-from gmc.planner.plan import Value, View
+from gmc.planner.plan import Step, Value, View
 
 # From this order on, a triangular kernel on few columns gains more from the better layout than
 # it costs to transpose during a copy that happens anyway.
@@ -29,7 +29,12 @@ def layout_for(buffer: Buffer, inputs: set[Value]) -> str | View:
         for step in buffer.steps:
             if step.kernel == "axpy" and step.operands[0].value in inputs:
                 return step.operands[0]
-    if rows == columns and triangular:
-        # Triangular kernels are faster from the right, as BLAS sees it.
+    # Triangular kernels are faster from the right, as BLAS sees it, and small ones much faster.
+    if triangular and (rows == columns or _is_small_and_dominant(triangular[0], first)):
         return "F" if triangular[0].right_side else "C"
     return "F" if rows >= columns else "C"
+
+
+def _is_small_and_dominant(step: Step, first: Step) -> bool:
+    order, _, width = step.call.sizes
+    return order <= min(_TRANSPOSING_PAYS_FROM, 3 * width) and first.flops <= 2 * step.flops

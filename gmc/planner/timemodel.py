@@ -11,15 +11,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
 
 import platformdirs
-from threadpoolctl import ThreadpoolController
 
 from gmc.errors import FileError
 from gmc.kernels.kernel import Call
 from gmc.kernels.kinds import SMALL_ELEMENTS
-from gmc.runtime.library import DType
+from gmc.runtime.library import DType, blas_pool
 from gmc.textfiles import read_text
 
 FORMAT_VERSION = 1
@@ -102,11 +100,9 @@ def current_model() -> TimeModel:
 
 def setup_name() -> str:
     """This machine, BLAS and thread count. A calibration holds for one such set-up."""
-    pools = [pool for pool in _controller().lib_controllers if pool.user_api == "blas"]
-    ours = [pool for pool in pools if "numpy" not in Path(pool.filepath).parent.name] or pools
-    if not ours:
+    pool = blas_pool()
+    if pool is None:
         return f"{platform.node()} unknown-blas"
-    pool = ours[0]
     core = getattr(pool, "architecture", None) or platform.machine()
     return f"{platform.node()} {pool.internal_api} {pool.version} {core} {pool.num_threads}-thread"
 
@@ -118,11 +114,6 @@ def calibration_path() -> Path:
 @cache
 def _folder() -> Path:
     return platformdirs.user_data_path("gmc") / "calibrations"
-
-
-@cache
-def _controller() -> Any:
-    return ThreadpoolController()
 
 
 @cache

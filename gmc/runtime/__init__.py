@@ -1,7 +1,8 @@
 """What generated Python calls. Source that `gmc emit` wrote imports these names."""
 
 from gmc.runtime.arguments import as_given, dense, diagonal, number, padded_diagonal, vector
-from gmc.runtime.blas import gemm, gemv, symm, symv, syrk, trmm, trmv, trsv
+from gmc.runtime.blas import symm, symv, syrk, trmm, trmv, trsv
+from gmc.runtime.brief import gemv
 from gmc.runtime.elementwise import (
     add_diagonal,
     axpy,
@@ -17,6 +18,7 @@ from gmc.runtime.elementwise import (
     scal,
 )
 from gmc.runtime.factorizations import getrf, sytrf
+from gmc.runtime.narrow import gemm
 from gmc.runtime.products import dot, gemmt, ger, lauum, lumm, syr2k, trtrmm, trtrsm
 from gmc.runtime.refinement import gesv_mixed, guard, posv_mixed, sysv_mixed
 from gmc.runtime.solves import geinv, gesv, getri, poinv, posv, potrf, sysv, sytri

@@ -25,7 +25,8 @@ def dense(a: Any, name: str, shape: tuple[int, int], dtype: DType) -> Array:
 
 def vector(a: Any, name: str, shape: tuple[int, int], dtype: DType) -> Array:
     """A row or a column, as a contiguous 1-D array."""
-    _require(a, name, dtype, shape, (shape[0] * shape[1],), *([()] if shape == (1, 1) else []))
+    if type(a) is not _ndarray or a.dtype is not dtype or a.shape != shape:
+        _require(a, name, dtype, shape, (shape[0] * shape[1],), *[()] * (shape == (1, 1)))
     return _contiguous(a.ravel())
 
 
@@ -96,4 +97,5 @@ def _require(a: Any, name: str, dtype: DType, *shapes: tuple[int, ...]) -> None:
 
 
 def _contiguous(a: Array) -> Array:
-    return a if a.flags.carray else a.copy()
+    flags = a.flags
+    return a if flags.c_contiguous and flags.aligned else a.copy()

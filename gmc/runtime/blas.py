@@ -126,7 +126,7 @@ def gemv(a: Array, x: Array, out: Array, alpha: complex = 1.0, beta: complex = 0
         raise mismatch("gemv", a, x, out)
     m, n = a.shape[::-1] if flipped else a.shape
     if not beta:
-        _clear(out)
+        clear(out)
     routine("gemv", dtype)(
         _TRANSPOSE[flipped], integer(m), integer(n), scalar(alpha, dtype), pointer(a), lda,
         pointer(x), incx, scalar(beta, dtype), pointer(out), incy,
@@ -141,14 +141,14 @@ def symv(a: Array, x: Array, out: Array, alpha: complex = 1.0, beta: complex = 0
     if a.shape != (len(out), len(x)) or len(out) != len(x):
         raise mismatch("symv", a, x, out)
     if not beta:
-        _clear(out)
+        clear(out)
     routine("symv", dtype)(
         b"L", integer(len(x)), scalar(alpha, dtype), pointer(a), lda,
         pointer(x), incx, scalar(beta, dtype), pointer(out), incy,
     )  # fmt: skip
 
 
-def _clear(vector: Array) -> None:
+def clear(vector: Array) -> None:
     """Some OpenBLAS releases multiply by beta = 0, which would keep a stale NaN."""
     vector.fill(0)
 

@@ -127,8 +127,9 @@ def mirror(a: Array, conjugate: bool = False) -> None:
 
 def require_nonzero(diagonal: Any, name: str) -> None:
     """BLAS divides by a zero on the diagonal without a word, so look first."""
-    if np.count_nonzero(diagonal) < np.size(diagonal):
-        if np.ndim(diagonal) == 0:
+    if not diagonal.ndim:
+        if not diagonal:
             raise SingularMatrixError(f"Cannot divide by {name}: it is zero.")
+    elif np.count_nonzero(diagonal) < len(diagonal):
         position = int(np.argmin(diagonal != 0))
         raise SingularMatrixError(f"{name} is singular: its diagonal is zero at index {position}.")

@@ -9,11 +9,13 @@ import ctypes
 import struct
 from collections.abc import Callable
 from functools import cache, lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
+from threadpoolctl import ThreadpoolController
 
 from gmc.errors import ArgumentError, BlasError
 
@@ -46,6 +48,14 @@ def routine(name: str, dtype: DType) -> Callable[..., None]:
     if dtype not in _PREFIXES:
         raise ArgumentError(f"BLAS cannot work on elements of type {dtype}.")
     return _load(_PREFIXES[dtype] + name)
+
+
+@cache
+def blas_pool() -> Any:
+    """threadpoolctl's handle on this BLAS, or None. NumPy's wheels bring another."""
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
+    ours = [pool for pool in pools if "numpy" not in Path(pool.filepath).parent.name]
+    return next(iter(ours or pools), None)
 
 
 def _integer_type() -> DType:

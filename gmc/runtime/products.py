@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gmc.runtime import blas, lapack, triangular
+from gmc.runtime import blas, brief, lapack, triangular
 from gmc.runtime.elementwise import by_columns
 from gmc.runtime.library import Array
 
@@ -11,12 +11,12 @@ _SQUARE_BLOCK = 96
 
 def dot(x: Array, y: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
     """out[0] := alpha x^T y + beta out[0]. GEMV, since libraries return DOT's value unalike."""
-    blas.gemv(x[:, None].T, y, out, alpha, beta)
+    brief.gemv(x[:, None].T, y, out, alpha, beta)
 
 
 def ger(x: Array, y: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
     """out := alpha x y^T + beta out. Stock GER cannot overwrite, and is several times slower."""
-    blas.gemm(x[:, None], y[None], out, alpha, beta)
+    brief.gemm(x[:, None], y[None], out, alpha, beta)
 
 
 def gemmt(a: Array, b: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:

@@ -5,13 +5,15 @@ Stock TRSM runs at a third to two thirds of GEMM's rate, because of its diagonal
 
 import numpy as np
 
-from gmc.runtime import blas, lapack
+from gmc.runtime import blas, lapack, narrow
 from gmc.runtime.elementwise import by_columns
 from gmc.runtime.library import Array
 
-BLOCK = 64
-# Inverting a diagonal block pays only when it serves this many right-hand sides.
-RECURSIVE_FROM_COLUMNS = 128
+_INVERTED_BLOCK = 64
+_SUBSTITUTED_BLOCK = 128
+# Splitting pays from this many right-hand sides, and inverting the diagonal blocks from that many.
+RECURSIVE_FROM_COLUMNS = 40
+INVERTING_FROM_COLUMNS = 300
 # Multiplying by a block's inverse raises the backward error by about the block's condition
 # number (Frobenius norm, 1 for the identity). Above this, substitution does the work.
 _BLOCK_CONDITION_LIMIT = 12.0
@@ -28,24 +30,29 @@ def trsm(a: Array, b: Array, lower: bool, unit: bool = False) -> None:
         blas.trsv(a, b, lower, unit)
     elif b.shape[1] == 1:
         blas.trsv(a, b[:, 0], lower, unit)
-    elif b.shape[1] < RECURSIVE_FROM_COLUMNS or b.size < 256 * BLOCK:
+    elif b.shape[1] < RECURSIVE_FROM_COLUMNS or b.size < 2000:
         blas.trsm(a, b, lower, unit)
     else:
         _solve_by_halves(a, b, lower, unit)
 
 
 def _solve_by_halves(a: Array, b: Array, lower: bool, unit: bool) -> None:
-    if len(a) <= BLOCK:
-        inverse = _safe_inverse(a, lower, unit)
-        if inverse is None:
-            blas.trsm(a, b, lower, unit)
-        else:
-            blas.trmm(inverse, b, lower, unit)
-        return
-    first, second = _solving_order(len(a), lower)
-    _solve_by_halves(a[first, first], b[first], lower, unit)
-    blas.gemm(a[second, first], b[first], b[second], -1.0, 1.0)
-    _solve_by_halves(a[second, second], b[second], lower, unit)
+    inverts = b.shape[1] >= INVERTING_FROM_COLUMNS and len(a) > 16
+    if len(a) > (_INVERTED_BLOCK if inverts else _SUBSTITUTED_BLOCK):
+        first, second = _solving_order(len(a), lower)
+        gemm = narrow.gemm if by_columns(a) == by_columns(b) else blas.gemm
+        _solve_by_halves(a[first, first], b[first], lower, unit)
+        gemm(a[second, first], b[first], b[second], -1.0, 1.0)
+        _solve_by_halves(a[second, second], b[second], lower, unit)
+    elif inverts and (inverse := _safe_inverse(a, lower, unit)) is not None:
+        blas.trmm(inverse, b, lower, unit)
+    elif by_columns(b):
+        # Substitution along rows is twice as fast, which more than pays for copying a strip.
+        strip = np.ascontiguousarray(b)
+        blas.trsm(a, strip, lower, unit)
+        b[...] = strip
+    else:
+        blas.trsm(a, b, lower, unit)
 
 
 def _solving_order(order: int, lower: bool) -> tuple[slice, slice]:
@@ -70,7 +77,7 @@ def _safe_inverse(a: Array, lower: bool, unit: bool) -> Array | None:
 
 def trtri(a: Array, lower: bool, unit: bool = False) -> None:
     """One triangle of a := that of a^-1. The diagonal must have no zero."""
-    if len(a) <= BLOCK:
+    if len(a) <= _INVERTED_BLOCK:
         lapack.trtri(a, lower, unit)
         return
     first, second = _solving_order(len(a), lower)

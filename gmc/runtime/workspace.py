@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from gmc.runtime.elementwise import by_columns
-from gmc.runtime.library import Array, DType
+from gmc.runtime.library import Array, DType, pointer
 
 Order = Literal["C", "F"]
 
@@ -30,7 +30,7 @@ def borrow(size: int, dtype: DType) -> Array:
     if len(memory) < needed:
         del memory
         memory = np.empty(needed, np.uint8)
-    return np.ndarray(size, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    return np.ndarray(size, dtype, memory, -(pointer(memory).value or 0) % _ALIGNMENT)
 
 
 def give_back(work: Array) -> None:

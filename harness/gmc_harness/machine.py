@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-import scipy.linalg  # noqa: F401  (threadpoolctl sees only libraries that are loaded)
 from threadpoolctl import threadpool_info
 
 import gmc
 import gmc_baselines
+from gmc.runtime.library import blas_pool
 from gmc_harness.problems import safe_label
 
 _DISTRIBUTIONS = ("numpy", "scipy", "matchpy", "pandas", "pyperf", "opt_einsum", "pytensor")
@@ -47,10 +47,7 @@ def blas_pools() -> list[dict[str, Any]]:
 
 @cache
 def our_blas() -> dict[str, Any]:
-    pools = blas_pools()
-    return next(
-        (pool for pool in pools if "numpy" not in pool["filepath"]), pools[0] if pools else {}
-    )
+    return dict(blas_pool().info()) if blas_pool() else {}
 
 
 def blas_name() -> str:

@@ -143,13 +143,22 @@ class Timing:
     def _sample(self, name: str) -> float:
         seconds, loops, is_short = self._timers[name]
         if self._task.problem.threads > 1:
-            # NumPy, SciPy and each peer have their own threads, which must not spin against ours.
-            time.sleep(_SPIN_SECONDS)
+            self._let_threads_settle()
         if self._experiment.cold_cache:
             _eviction_buffer()[::8] += 1
         if is_short:
             seconds(1)
         return max(seconds(loops) / loops, 1e-9)
+
+    def _let_threads_settle(self) -> None:
+        """NumPy, SciPy and each peer have their own threads, which must not spin against ours."""
+        deadline = time.monotonic() + _SPIN_SECONDS
+        while time.monotonic() < deadline:
+            used = time.process_time()
+            time.sleep(0.01)
+            # A peer's threads cannot be seen from here, so with peers the whole time passes.
+            if not self._peers and time.process_time() - used < 0.001:
+                return
 
     def _close_rivals(self) -> list[str]:
         if "gmc" not in self._timers:

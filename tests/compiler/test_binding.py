@@ -1,6 +1,7 @@
 """The BLAS binding works on sub-blocks in place, and touches nothing else."""
 
 import inspect
+import itertools
 import random
 import threading
 
@@ -10,13 +11,16 @@ from numpy.lib.stride_tricks import as_strided
 
 import gmc
 from gmc.errors import BlasError
-from gmc.runtime import blas, lapack, library
+from gmc.runtime import blas, brief, lapack, library, narrow
 
 ROUTINES = [
     function
-    for module in (blas, lapack)
+    for module in (blas, lapack, brief)
     for name, function in vars(module).items()
-    if inspect.isfunction(function) and function.__module__ == module.__name__ and name[0] != "_"
+    if inspect.isfunction(function)
+    and function.__module__ == module.__name__
+    and name[0] != "_"
+    and name != "clear"
 ]
 
 
@@ -29,6 +33,24 @@ def test_sub_blocks_are_used_in_place(dtype, orders):
     expected[2:5, 1:8] += 2 * a[1:4, 3:8] @ b[2:7, :7]
     blas.gemm(a[1:4, 3:8], b[2:7, :7], c[2:5, 1:8], 2, 1)
     np.testing.assert_allclose(c, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "sizes", [(530, 610, 50), (70, 520, 590), (640, 40, 333), (150, 120, 400), (90, 80, 70)]
+)
+@pytest.mark.parametrize("orders", list(itertools.product("CF", repeat=3)), ids="".join)
+def test_narrow_products_in_tiles(monkeypatch, sizes, orders):
+    # The tiles are right on any BLAS, although they are faster only on some.
+    monkeypatch.setattr(narrow, "has_small_kernel", lambda: True)
+    (m, k, n), rng = sizes, np.random.default_rng(0)
+    shapes = (m, k), (k, n), (m + 2, n + 2)
+    a, b, frame = (np.asarray(rng.random(s), order=o) for s, o in zip(shapes, orders, strict=True))
+    for beta in (0.5, 0):
+        expected = frame.copy()
+        expected[1:-1, 1:-1] = 2 * a @ b + beta * frame[1:-1, 1:-1]
+        frame[1:-1, 1:-1] += 0 if beta else np.nan
+        narrow.gemm(a, b, frame[1:-1, 1:-1], 2, beta)
+        np.testing.assert_allclose(frame, expected, rtol=1e-12)
 
 
 def test_the_integer_width_is_measured_and_enforced():
@@ -63,6 +85,8 @@ class Arena:
         shape = [rng.choice([3, 3, 3, 3, 3, 3, 0, 1, 2, 5]) for _ in range(ndim)]
         steps = rng.choice(
             [
+                (1, 3, 50),
+                (3, 1, 50),
                 (1, 7, 50),
                 (1, 5, 50),
                 (7, 1, 50),
@@ -104,7 +128,7 @@ class Arena:
         return {"alpha": 2.0, "beta": 1.0, "panel": self.rng.choice([0, 1, 64])}.get(name)
 
 
-@pytest.mark.parametrize("routine", ROUTINES, ids=lambda routine: routine.__name__)
+@pytest.mark.parametrize("routine", ROUTINES, ids=lambda f: f"{f.__module__}.{f.__name__}")
 def test_no_argument_reaches_memory_that_it_does_not_own(routine, capfd):
     rng, accepted = random.Random(0), 0
     is_vector_routine = routine.__name__.endswith(("v", "axpy"))

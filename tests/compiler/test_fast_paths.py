@@ -50,7 +50,7 @@ def backward_error(a, x, b):
 @pytest.mark.parametrize(
     ("kernel", "columns"),
     [
-        *((kernel, 200) for kernel in SOLVERS),
+        *((kernel, n) for kernel in SOLVERS for n in (60, 310)),
         *((f"{k}_mixed", n) for k in ("posv", "sysv", "gesv") for n in (1, 3)),
     ],
 )

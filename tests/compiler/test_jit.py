@@ -135,11 +135,24 @@ def test_methods_and_nested_calls():
 
 
 CHAINS = [
-    [A, B, X], [v, A, X], [A, B, v], [v, A, B, w], [A, B], [v, w], [v, A], [2.0, A], [np.ones((2, 3, 6)), A],
-    [np.ones((3, 0)), np.ones((0, 4)), np.ones((4, 2))], [np.ones((0, 6)), A, B],
-    [A.astype("f4"), B.astype("f4"), X.astype("f4")], [A, B + 1j, X.astype("i4")],
-    [np.full((2, 2), 2**20 + 1)] * 3, [A.tolist(), B, X], [v[None], A, w[:, None]], [A.astype(">f8"), B, X],
-]  # fmt: skip
+    [A, B, X],
+    [v, A, X],
+    [A, B, v],
+    [v, A, B, w],
+    [A, B],
+    [v, w],
+    [v, A],
+    [2.0, A],
+    [np.ones((2, 3, 6)), A],
+    [np.ones((3, 0)), np.ones((0, 4)), np.ones((4, 2))],
+    [np.ones((0, 6)), A, B],
+    [A.astype("f4"), B.astype("f4"), X.astype("f4")],
+    [A, B + 1j, X.astype("i4")],
+    [np.full((2, 2), 2**20 + 1)] * 3,
+    [A.tolist(), B, X],
+    [v[None], A, w[:, None]],
+    [A.astype(">f8"), B, X],
+]
 
 
 @pytest.mark.parametrize("arrays", CHAINS)

@@ -2,6 +2,7 @@
 
 import json
 from functools import reduce
+from itertools import pairwise
 from operator import matmul
 
 import numpy as np
@@ -164,9 +165,7 @@ def test_on_a_tie_each_step_uses_the_result_before():
     chain = reduce(matmul, (Matrix(f"M{n}", (N, N)) for n in range(7)))
     for cost in ("flops", "time"):
         steps = gmc.compile(chain, cost=cost).steps
-        assert all(
-            before.result in after.uses() for before, after in zip(steps, steps[1:], strict=False)
-        )
+        assert all(before.result in after.uses() for before, after in pairwise(steps))
 
 
 def test_a_scaling_takes_the_place_of_a_copy():

@@ -1,0 +1,69 @@
+"""Where the time of generated code goes, by kernel, and how well the time model predicts it."""
+
+import re
+import statistics
+import time
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from common import chain_options, chains
+
+import gmc
+from gmc_harness.roofline import measure_limits
+
+ROUNDS = 3
+
+
+def step_seconds(program: gmc.Program, operands: list[Any], check: Any) -> list[float]:
+    """Run the program's source with a time stamp before each step and after the last."""
+    marked = re.sub(r"^    (# \w+:|return )", r"    stamp()\n    \1", program.source(), flags=re.M)
+    stamps: list[float] = []
+    module: dict[str, Any] = {"stamp": lambda: stamps.append(time.perf_counter())}
+    exec(marked, module)
+    check(module["evaluate"](*operands))
+    stamps.clear()
+    for _ in range(ROUNDS):
+        module["evaluate"](*operands)
+    return list(np.median(np.diff(np.reshape(stamps, (ROUNDS, -1))), axis=0))
+
+
+def group_of(step: Any) -> str:
+    if step.kernel in ("gemm", "symm", "trmm", "trsm"):
+        name = "gemm, symm" if step.kernel in ("gemm", "symm") else step.kernel
+        return f"{name}, {'a size up to 200' if min(step.call.sizes) <= 200 else 'large'}"
+    if step.kernel.endswith("_mixed"):
+        return "mixed-precision solves"
+    if step.kernel in ("gemv", "symv", "trmv", "trsv", "dot", "ger", "diagmm", "diagsv"):
+        return "vector and diagonal kernels"
+    return step.kernel if step.kernel in ("posv", "sysv", "gesv") else "others"
+
+
+def main() -> None:
+    options = chain_options(__doc__, count=100)
+    shares: dict[str, float] = defaultdict(float)
+    useful: dict[str, float] = defaultdict(float)
+    rates, step_errors, plan_errors = [], [], []
+    for formula, operands, check in chains(options):
+        program = gmc.compile(formula)
+        seconds = step_seconds(program, operands, check)
+        rates.append(measure_limits(1000)["gemm_rate"])
+        plan_errors.append(abs(program.cost / sum(seconds) - 1))
+        for step, each in zip(program.steps, seconds, strict=True):
+            # Every chain weighs the same, as it does in a geometric mean.
+            shares[group_of(step)] += each / sum(seconds) / options.count
+            useful[group_of(step)] += step.flops / sum(seconds) / options.count
+            step_errors.append(abs(step.cost / each - 1))
+    print("| Kernels | Share of a chain's time | Rate / dgemm's |\n|---|---|---|")
+    for name in sorted(shares, key=lambda name: -shares[name]):
+        rate = useful[name] / shares[name] / statistics.median(rates)
+        print(f"| {name} | {shares[name]:.0%} | {rate:.2f} |")
+    for what, errors in (("step", step_errors), ("plan", plan_errors)):
+        median, high = np.percentile(errors, [50, 90])
+        print(
+            f"Error of the time model per {what}: median {median:.0%}, 90th percentile {high:.0%}"
+        )
+
+
+if __name__ == "__main__":
+    main()

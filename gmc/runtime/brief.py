@@ -1,0 +1,67 @@
+"""A shortcut for brief calls on whole arrays, through SciPy's own wrappers.
+
+They reach the same BLAS in a quarter of the time that ctypes takes. But they hold the GIL, and
+silently copy whatever does not suit them, so anything else goes to `gmc.runtime.blas`.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_blas_funcs
+
+from gmc.runtime import blas
+from gmc.runtime.library import ELEMENT_TYPES, Array, DType
+
+# About a millisecond of work each.
+_MOST_ELEMENTS = 4_000_000
+_MOST_MULTIPLICATIONS = 6_000_000
+_ndarray = np.ndarray
+
+
+@cache
+def _wrapper(name: str, dtype: DType) -> Any:
+    return get_blas_funcs(name, dtype=dtype) if dtype in ELEMENT_TYPES else None
+
+
+def _whole(name: str, a: Array, b: Array, out: Array) -> Any:
+    """The wrapper, if it would write into `out` itself and read the others where they are."""
+    if type(a) is type(b) is type(out) is _ndarray and a.dtype is b.dtype is out.dtype:
+        flags = out.flags
+        if flags.behaved and flags.forc and a.flags.forc and b.flags.forc:
+            return _wrapper(name, out.dtype)
+    return None
+
+
+def gemv(a: Array, x: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
+    """out := alpha a x + beta out"""
+    call = _whole("gemv", a, x, out)
+    if (
+        call
+        and 0 < a.size <= _MOST_ELEMENTS
+        and x.ndim == out.ndim == 1
+        and a.shape == out.shape + x.shape
+    ):
+        if not beta:
+            blas.clear(out)
+        by_rows = a.flags.c_contiguous
+        call(alpha, a.T if by_rows else a, x, beta, out, 0, 1, 0, 1, by_rows, True)
+    else:
+        blas.gemv(a, x, out, alpha, beta)
+
+
+def gemm(a: Array, b: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
+    """out := alpha a b + beta out"""
+    call = _whole("gemm", a, b, out)
+    if not (
+        call
+        and a.ndim == b.ndim == 2
+        and (len(a), a.shape[1], b.shape[1]) == (*out.shape[:1], len(b), *out.shape[1:])
+        and 0 < out.size * len(b) <= _MOST_MULTIPLICATIONS
+    ):
+        blas.gemm(a, b, out, alpha, beta)
+        return
+    if not out.flags.f_contiguous:
+        a, b, out = b.T, a.T, out.T
+    flip_a, flip_b = not a.flags.f_contiguous, not b.flags.f_contiguous
+    call(alpha, a.T if flip_a else a, b.T if flip_b else b, beta, out, flip_a, flip_b, True)
