@@ -81,7 +81,9 @@ class Dialect:
         return f"({text})"
 
     def scale(self, node: e.Scale) -> str:
-        return f"({self.as_number(node.scalar)} * {self.code(node.operand)})"
+        # A 1 x 1 matrix times a number is still a matrix.
+        spell = self.as_matrix if node.operand.is_scalar and not node.is_scalar else self.code
+        return f"({self.as_number(node.scalar)} * {spell(node.operand)})"
 
     def as_number(self, node: Expression) -> str:
         return self.code(node) if node.is_scalar else self.ENTRY.format(self.code(node))

@@ -77,7 +77,7 @@ def is_flat_diagonal(operand: Operand) -> bool:
 
 
 def executable(name: str, settings: Settings) -> str | None:
-    return shutil.which(str(Path(settings.get(name, name)).expanduser()))
+    return shutil.which(settings.get(name, name))
 
 
 def driver(name: str) -> str:

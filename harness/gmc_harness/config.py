@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +22,7 @@ CORE_IMPLEMENTATIONS = (
     "armadillo-order", "multi_dot",
 )  # fmt: skip
 _PEER_KEYS = ("blaze_include", "eigen_include", "armadillo_include", "julia", "octave", "matlab")
+_TRAILING_SEMICOLONS = re.compile(r"(?<!;);+([ \t]*(#[^\"'\n]*)?)$", re.MULTILINE)
 _FILE_BYTES = 1 << 20
 _MOST_PROBLEMS = 100_000
 
@@ -67,15 +70,14 @@ def load(path: Path) -> tuple[Experiment, Path]:
     """Read a config, or take a folder of formulas. Also return what `formulas` is relative to."""
     if path.is_dir():
         return Experiment(chains=(), formulas=path.resolve().name), path.resolve().parent
+    text = read_text(path, _FILE_BYTES)
     try:
-        experiment = from_dict(tomllib.loads(read_text(path, _FILE_BYTES)))
-    except (tomllib.TOMLDecodeError, RecursionError, BenchError) as error:
+        experiment = from_dict(tomllib.loads(_TRAILING_SEMICOLONS.sub(r"\1", text)))
+    except (ValueError, RecursionError) as error:
         raise BenchError(f"{path}: {error}") from None
-    except ValueError as error:
-        raise BenchError(str(error)) from None
     # A program without a folder is looked up on the PATH.
     peers = {
-        key: str((path.parent / Path(value).expanduser()).resolve())
+        key: str((path.parent / os.path.expanduser(value)).resolve())  # noqa: PTH111 (never raises)
         if key.endswith("_include") or Path(value).name != value
         else value
         for key, value in experiment.peers.items()

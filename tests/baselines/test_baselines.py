@@ -1,0 +1,73 @@
+import numpy as np
+from hypothesis import assume, given, settings
+
+from gmc import Matrix, inv
+from gmc.algebra.formula import Formula
+from gmc_baselines.dialect import python_source
+from gmc_baselines.numpy_dialect import NumPy
+from gmc_baselines.systems.scipy import _LeftToRight
+from gmc_harness.config import CORE_IMPLEMENTATIONS
+from gmc_harness.contenders import in_process
+from gmc_harness.handover import paper_plan_as_formula
+from gmc_harness.implementations import by_name
+from gmc_harness.operands import operands_for
+from gmc_harness.reference import reference_results, relative_error
+from support.arrays import Literal
+from support.formulas import FormulaMaker, seeds
+
+
+@settings(max_examples=120)
+@given(seeds)
+def test_every_baseline_is_right_on_chains_and_sums(seed):
+    maker = FormulaMaker(seed, sizes=(1, 3, 5, 5, 60))
+    formula = maker.chain_formula(6) if seed % 2 else maker.formula()
+    assume(formula.inputs)
+    operands = operands_for(formula, str(seed))
+    named = zip(formula.inputs, operands, strict=True)
+    literal = Literal({x.name: np.diag(v) if v.ndim == 1 else v for x, v in named})
+    with np.errstate(all="ignore"):
+        expected = [literal(output) for output in formula.outputs]
+    assume(literal.amplification < 1e5 and all(abs(each).max() > 1e-3 for each in expected))
+    assert relative_error(reference_results(formula, operands), expected) < 1e-9
+    before = [values.copy() for values in operands]
+    for name in CORE_IMPLEMENTATIONS:
+        assert (
+            relative_error(in_process(by_name(name), formula, operands).results, expected) < 1e-9
+        ), name
+    assert all(map(np.array_equal, operands, before))
+
+
+A, L = Matrix("A", (40, 40), "SPD"), Matrix("L", (30, 30), "LowerTriangular")
+B, v = Matrix("B", (40, 30)), Matrix("v", (40, 1))
+
+
+def code(dialect, expression, solves=True):
+    formula = (
+        expression
+        if isinstance(expression, Formula)
+        else Formula.from_expressions({"X": expression})
+    )
+    return python_source(dialect(formula, solves)).splitlines()[1].split(" = ")[1]
+
+
+def test_numpy_is_written_as_the_paper_describes():
+    assert code(NumPy, inv(A) @ B @ L.T, solves=False) == "(np.linalg.inv(x0) @ x1 @ x2.T)"
+    assert code(NumPy, inv(A) @ B @ L.T) == "(np.linalg.solve(x0, x1) @ x2.T)"
+
+
+def test_a_solve_takes_the_side_with_fewer_right_hand_sides():
+    assert code(NumPy, B.T @ inv(A) @ v) == "(x0.T @ np.linalg.solve(x1, x2))"
+    assert code(NumPy, v.T @ inv(A).T @ B) == "(np.linalg.solve(x1.T.T, x0.T.T).T @ x2)"
+    assert "inv" not in code(NumPy, 2 * inv(A) @ B)
+
+
+def test_left_to_right_uses_structure():
+    assert (
+        code(_LeftToRight, inv(A) @ B @ L.T)
+        == "k.triangular(x2.T.T, k.posv(x0, x1).T, True, solve=False).T"
+    )
+
+
+def test_scipy_plain_follows_the_plan_that_it_is_handed():
+    planned = paper_plan_as_formula(Formula.from_expressions({"X": B @ B.T @ A @ v}))
+    assert code(_LeftToRight, planned) == "k.gemm(x0, k.gemm(x0.T, k.symm(x1, x2)))"

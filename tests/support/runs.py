@@ -1,0 +1,123 @@
+"""Made-up runs with known effects, and real ones that are as small as can be."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from gmc_harness import config, running
+from gmc_harness.problems import problems_of
+from gmc_harness.store import RunWriter
+
+TINY = """
+processes = {processes}
+repetitions = 2
+min_sample_seconds = {seconds}
+roofline_order = 32
+implementations = {implementations}
+{extra}
+[chains]
+count = {count}
+min_size = 4
+max_size = 12
+size_step = 4
+"""
+NAMES = ["gmc", "numpy-naive", "left-to-right"]
+
+
+def tiny_config(folder, count=2, processes=1, seconds=0, implementations=NAMES, extra=""):
+    path = folder / "tiny.toml"
+    path.write_text(TINY.format(**locals()))
+    return path
+
+
+def bench(*words, **options):
+    """Start `gmc-bench` as a process of its own."""
+    command = [sys.executable, "-m", "gmc_harness", *map(str, words)]
+    options["env"] = {**os.environ, **options.get("env", {})}
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.005)
+
+
+def finished_tasks(folder):
+    path = folder / "tasks.jsonl"
+    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+def made_up_run(
+    folder,
+    slowdown=lambda problem, process: 1,
+    machine=1,
+    noise=0.01,
+    seed=0,
+    edit=None,
+    manifest=None,
+    names=NAMES,
+    **settings,
+):
+    """`slowdown` applies to gmc, and `machine` to everything. `edit` may change each record."""
+    experiment = config.from_dict(
+        {"processes": 6, "repetitions": 5, "chains": {"count": 8}, **settings}
+    )
+    problems, rng = problems_of(experiment, Path()), np.random.default_rng(seed)
+    with RunWriter(
+        folder, running.manifest_for(experiment, names) | (manifest or {}), problems
+    ) as writer:
+        for process in range(experiment.processes):
+            for number, problem in enumerate(problems):
+                factors = {
+                    name: (rank + 1) * np.exp(rng.normal(0, noise))
+                    for rank, name in enumerate(names)
+                }
+                factors["gmc"] *= slowdown(problem.name, process)
+                outcomes = {
+                    name: {"status": "ok", "peak_bytes": 800, "compile_seconds": 1e-3}
+                    for name in names
+                }
+                outcomes["gmc"]["plan"] = {
+                    "flops": 100,
+                    "steps": ["gemm: X := A B"],
+                    "explanation": f"plan of {problem.name}",
+                }
+                record = {
+                    "problem": problem.name,
+                    "process": process,
+                    "host": "node",
+                    "outcomes": outcomes,
+                    "paper_flops": 10**7,
+                    "necessary_bytes": 10**4,
+                    "gemm_rate": 1e10,
+                    "bandwidth": 1e10,
+                    "samples": [
+                        [
+                            name,
+                            float(
+                                1e-3
+                                * (number + 1)
+                                * machine
+                                * factor
+                                * np.exp(rng.normal(0, noise))
+                            ),
+                            repetition,
+                            1,
+                        ]
+                        for name, factor in factors.items()
+                        for repetition in range(experiment.repetitions)
+                    ],
+                }
+                if edit:
+                    edit(record)
+                writer.add(record)
+        running.mark_finished(writer)
+    return str(folder)
