@@ -18,7 +18,6 @@ from gmc.csvfiles import read_matrix
 from gmc.errors import Error, FileError, suggestion
 from gmc.runtime.library import Array
 
-FORMATS = ("npy", "csv", "mat", "mtx")
 _ARCHIVES = (".npz", ".mat")
 _TEXT = (".csv", ".tsv", ".txt")
 

@@ -1,17 +1,13 @@
-"""The `gmc` command."""
+"""The `gmc` command. Each action imports what only it needs, to keep the others quick."""
 
 import argparse
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import Progress
 from threadpoolctl import threadpool_limits
 
 import gmc
-from gmc import arrayfiles
-from gmc.calibration import calibrate
 from gmc.compiler import METHODS, REWRITES
 from gmc.console import FINE, run_command
 from gmc.errors import ArgumentError, FileError, OptionError, suggestion
@@ -55,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         "a scalar may be a number",
     )
     run.add_argument("--out", type=Path, default=Path(), help="the folder for the results")
-    run.add_argument("--format", choices=arrayfiles.FORMATS, default="npy")
+    run.add_argument("--format", choices=("npy", "csv", "mat", "mtx"), default="npy")
     run.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="in CSV files: . or ,")
     run.add_argument("--no-check", action="store_true", help="trust the declared properties")
     run.add_argument("--force", action="store_true", help="replace existing result files")
@@ -94,6 +90,8 @@ def _emit(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    from gmc import arrayfiles
+
     program = _compile(arguments)
     sources: dict[str, str] = {}
     for given in arguments.operands:
@@ -122,6 +120,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _calibrate(arguments: argparse.Namespace) -> int:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from gmc.calibration import calibrate
+
     if arguments.threads is not None and arguments.threads < 1:
         raise OptionError("--threads must be at least 1.")
     with threadpool_limits(arguments.threads, "blas"):

@@ -1,9 +1,10 @@
 """Reads a matrix from CSV as people and spreadsheets save it, and never guesses silently."""
 
+import contextlib
 import csv
-import io
 import re
 from collections.abc import Iterator
+from itertools import dropwhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ _MAYBE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 # Has a digit and no word, so it is meant as a number, readable or not.
 _NUMERIC = re.compile(r"(?=.*\d)[\W\d_eEdDij]+")
+# A spreadsheet's errors, such as #DIV/0!, are no comments.
+_COMMENT = re.compile(r"#(?![A-Z]{3}|N/A|#+$)")
+_GROUPED = re.compile(r"[+-]?\d{1,3}([.,' ])\d{3}(\1\d{3}|(?!\1)[.,]\d+)+")
 _LINES_SNIFFED = 50
 
 
@@ -57,24 +61,37 @@ def _readings(text: str) -> Iterator[tuple[str, str]]:
     yield " ", text
 
 
-def _parse(text: str, delimiter: str, decimal: str | None) -> Array:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+def _rows(lines: list[str], delimiter: str) -> Iterator[_Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         cells = [cell.strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not cells[0].startswith("#"):
-            rows.append(_Row(reader.line_num, cells))
-    first = next((n for n, row in enumerate(rows) if _is_data(row.cells)), None)
+        if cells and not _COMMENT.match(cells[0]):
+            yield _Row(reader.line_num, cells)
+
+
+def _parse(text: str, delimiter: str, decimal: str | None) -> Array:
+    lines = text.splitlines(keepends=True)
+    data = dropwhile(lambda row: not _is_data(row.cells), _rows(lines, delimiter))
+    first = next(data, None)
     if first is None:
         raise ValueError("it has no row of numbers.")
-    rows = rows[first:]
+    if delimiter != ";" and decimal != ",":
+        # NumPy reads a clean table ten times faster, in a fraction of the memory.
+        with contextlib.suppress(ValueError):
+            separator = None if delimiter == " " else delimiter
+            return np.loadtxt(lines[first.line - 1 :], comments=None, delimiter=separator, ndmin=2)
+    rows = [first, *data]
     for row in rows:
         if len(row.cells) != len(rows[0].cells):
             raise ValueError(
                 f"line {row.line} has {len(row.cells)} values, "
                 f"but line {rows[0].line} has {len(rows[0].cells)}."
+            )
+        if grouped := next(filter(_GROUPED.fullmatch, row.cells), None):
+            raise ValueError(
+                f"line {row.line} has {grouped}. Save it without thousands separators."
             )
     comma = _has_decimal_commas(rows, delimiter) if decimal is None else decimal == ","
     return np.array([_numbers(row, comma) for row in rows])

@@ -3,7 +3,7 @@
 from gmc.errors import LimitError
 
 FORMULA_BYTES = 256 * 1024
-CSV_BYTES = 512 * 2**20
+CSV_BYTES = 256 * 2**20
 NESTING = 64
 OPERAND_USES = 10_000
 ASSIGNMENTS = 1000

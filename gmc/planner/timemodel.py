@@ -130,6 +130,8 @@ def _read(path: Path) -> TimeModel:
     text = read_text(path, _FILE_BYTES)
     try:
         content = json.loads(text)
+        if not isinstance(content["format"], int):
+            raise ValueError("its format is not a whole number")
         if content["format"] > FORMAT_VERSION:
             raise ValueError(f"its format {content['format']} needs a newer gmc")
         weights = {name: tuple(map(float, row)) for name, row in content["weights"].items()}

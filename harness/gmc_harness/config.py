@@ -71,6 +71,8 @@ def load(path: Path) -> tuple[Experiment, Path]:
     if path.is_dir():
         return Experiment(chains=(), formulas=path.resolve().name), path.resolve().parent
     text = read_text(path, _FILE_BYTES)
+    if not text.strip():
+        raise BenchError(f"{path} is empty. For the default experiment, give no config.")
     try:
         experiment = from_dict(tomllib.loads(_TRAILING_SEMICOLONS.sub(r"\1", text)))
     except (ValueError, RecursionError) as error:

@@ -61,6 +61,7 @@ def test_a_config_as_people_save_it(tmp_path, encoding):
         ("implementations = ['multi_dot']", 'must include "gmc"'),
         ("formulas = 'nowhere'", "not a folder with formula files"),
         ("seed = ", "c.toml"),
+        ("", "is empty"),
         ("[chains]\nmin_size = 900000\nmax_size = 900000", "GiB of memory"),
     ],
 )

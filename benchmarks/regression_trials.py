@@ -1,0 +1,113 @@
+"""Tests the verdicts of `gmc-bench compare` on real runs; see docs/regression.md.
+
+Slowdowns are injected into a copy of the gmc package, by spinning for a share of the time that
+a call has just taken.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import gmc
+from gmc_harness.comparing import Comparison, compare_runs
+from gmc_harness.results import load_run
+
+CONFIG = Path(__file__).parents[1] / "configs" / "regress.toml"
+SLOWED_KERNEL = "gemm"
+SLOWER = """
+from time import perf_counter as _now
+
+def _slower(function, share):
+    def call(*arguments, **named):
+        start = _now()
+        result = function(*arguments, **named)
+        end = start + (_now() - start) * (1 + share)
+        while _now() < end:
+            pass
+        return result
+    return call
+"""
+INJECTIONS = {
+    "all": ("program.py", "Program.__call__ = _slower(Program.__call__, 0.10)"),
+    "kernel": ("runtime/__init__.py", f"{SLOWED_KERNEL} = _slower({SLOWED_KERNEL}, 0.30)"),
+}
+LOAD = "import numpy\na = numpy.ones((1500, 1500))\nwhile True:\n    a @ a"
+
+
+def run(folder: Path, kind: str, number: int) -> Path:
+    """One run of CONFIG, unless it is there from an interrupted experiment."""
+    out, environment = folder / f"{kind}-{number}", dict(os.environ)
+    if (out / "report.html").exists():
+        return out
+    if kind in INJECTIONS:
+        package = shutil.copytree(
+            Path(gmc.__file__).parent, folder / kind / "gmc", dirs_exist_ok=True
+        )
+        name, line = INJECTIONS[kind]
+        with (package / name).open("a") as file:
+            file.write(f"{SLOWER}\n{line}\n")
+        environment["PYTHONPATH"] = str(package.parent.resolve())
+    command = [sys.executable, "-P", "-m", "gmc_harness", "run", CONFIG, "--out", out]
+    load = subprocess.Popen([sys.executable, "-c", LOAD]) if kind == "loaded" else None
+    try:
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+    finally:
+        if load:
+            load.kill()
+            load.wait()
+    return out
+
+
+def compared(old: Path, new: Path) -> Comparison:
+    return compare_runs(load_run(old), load_run(new))
+
+
+def tally(what: str, comparisons: list[Comparison]) -> None:
+    changes = [each.evidence.change for each in comparisons]
+    alarms = sum(each.exit_status for each in comparisons)
+    spread = f"{min(changes):+.1%} to {max(changes):+.1%}"
+    print(f"{what}: {alarms} of {len(comparisons)} exit 1; the suite changes by {spread}")
+
+
+def trace_kernel(pairs: list[tuple[Path, Path]]) -> None:
+    """How often each problem is called slower, beside the kernel's share of its FLOPs."""
+    comparisons = [compared(*pair) for pair in pairs]
+    tally(f"{SLOWED_KERNEL} 30% slower", comparisons)
+    for index, problem in enumerate(load_run(pairs[0][0]).problems.values()):
+        program = gmc.compile(problem.text)
+        share = (
+            sum(step.flops for step in program.steps if step.kernel == SLOWED_KERNEL)
+            / program.flops
+        )
+        found = [each.problems[index] for each in comparisons]
+        change = sum(each.evidence.change for each in found) / len(found)
+        flagged = sum(each.verdict == "slower" for each in found)
+        print(f"    {problem.name}: {share:4.0%} of FLOPs, {change:+6.1%}, slower {flagged}x")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="for the runs")
+    parser.add_argument("--trials", type=int, default=20)
+    options = parser.parse_args()
+    folder, trials = options.folder, range(options.trials)
+    runs = {"quiet": [run(folder, "quiet", 0)], "loaded": [], "all": [], "kernel": []}
+    for number in trials:
+        for kind in runs if number < 3 else ("quiet", "loaded", "all"):
+            runs[kind].append(run(folder, kind, number + 1))
+    quiet = runs["quiet"]
+    tally("Unchanged, quiet", [compared(quiet[n], quiet[n + 1]) for n in trials])
+    tally(
+        "Unchanged, quiet against loaded", [compared(quiet[n], runs["loaded"][n]) for n in trials]
+    )
+    loaded = [compared(runs["loaded"][n - 1], runs["loaded"][n]) for n in trials]
+    tally("Unchanged, both loaded", loaded)
+    tally("All code 10% slower", [compared(quiet[n], runs["all"][n]) for n in trials])
+    trace_kernel(list(zip(quiet, runs["kernel"], strict=False)))
+
+
+if __name__ == "__main__":
+    main()
