@@ -65,7 +65,7 @@ def options_for(
     rewrites: str = "stable",
 ) -> Options:
     for option, value, known in (("method", method, METHODS), ("rewrites", rewrites, REWRITES)):
-        if value not in known:
+        if not isinstance(value, str) or value not in known:
             hint = suggestion(str(value), known) or f" Use one of {', '.join(known)}."
             raise OptionError(f"Unknown {option} {value!r}.{hint}")
     is_paper = method == "paper"

@@ -19,7 +19,7 @@ from gmc.errors import ArgumentError, OptionError, suggestion
 from gmc.planner import Options, make_plan
 from gmc.planner.metrics import metric_name
 from gmc.planner.plan import Step
-from gmc.runtime.arguments import promoted
+from gmc.runtime.arguments import converted, promoted
 from gmc.runtime.library import Array, DType, layout
 
 _EMITTERS = {"c": c.emit, "julia": julia.emit}
@@ -86,16 +86,13 @@ class Program:
         result_types = self._result_types(types, literals, dtype)
         destinations = check_destinations(out, self._formula.outputs, result_types)
 
-        converted = [array.astype(dtype, copy=False) for array in arrays.values()]
-        direct = tuple(
-            _if_usable(destinations.get(name), dtype, converted) for name in self.outputs
-        )
-        computed = self._variant(dtype)._evaluate(*converted, _out=direct)
+        inputs = [array.astype(dtype, copy=False) for array in arrays.values()]
+        direct = tuple(_if_usable(destinations.get(name), dtype, inputs) for name in self.outputs)
+        computed = self._variant(dtype)._evaluate(*inputs, _out=direct)
         results = dict(zip(self.outputs, computed if len(direct) > 1 else [computed], strict=True))
         for name, result in results.items():
             if result.dtype != result_types[name]:
-                narrowed = result if result_types[name].kind == "c" else result.real
-                results[name] = narrowed.astype(result_types[name])
+                results[name] = converted(result, result_types[name])
         for name, destination in destinations.items():
             if results[name] is not destination:
                 destination[...] = np.reshape(results[name], destination.shape)

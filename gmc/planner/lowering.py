@@ -60,6 +60,8 @@ class Lowering:
                 value = writer.apply(FULL, View(value), {"constant": False}).value
             elif value.storage is Storage.DENSE and (value.constant or value in outputs.values()):
                 value = writer.apply(COPY, View(value), {"constant": False}).value
+            elif value in outputs.values():
+                value = writer.scalar_copy(value)
             outputs[name] = value
         steps += writer.steps
         report = self.chooser.metric.report

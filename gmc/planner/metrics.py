@@ -85,7 +85,7 @@ def _metric(criterion: Criterion, dtype: DType) -> Metric:
         return Metric(criterion.predictor(dtype))
     if callable(criterion):
         return Metric(lambda call: _checked(criterion(call)))
-    match criterion:
+    match criterion if isinstance(criterion, str) else None:
         case "time":
             return Metric(current_model().predictor(dtype))
         case "flops":

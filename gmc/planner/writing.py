@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from gmc.algebra.terms import ONE, Coefficient, Factor, Symbol, Term, render
-from gmc.kernels.elementwise import CONJ
+from gmc.kernels.elementwise import CONJ, SCALAR
 from gmc.kernels.kernel import Call, Kernel
 from gmc.kernels.kinds import Kind
 from gmc.planner.choices import Chooser, unary_call
@@ -53,6 +53,11 @@ class Writer:
         if result:
             call = call._replace(result=call.result._replace(**result))
         return self.write(call, (view,), **details)
+
+    def scalar_copy(self, value: Value) -> Value:
+        result = Kind(1, 1, value.properties, value.storage)
+        summand = Multiplier(1.0, (Power(value, 1, False),))
+        return self.write(Call(SCALAR, (0, 1, 1), (), result), (), summands=(summand,)).value
 
     def finish(self, symbol: Symbol) -> tuple[Step, ...]:
         """Make the last step's result the value of `symbol`."""

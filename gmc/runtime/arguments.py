@@ -69,6 +69,11 @@ def promoted(types: Iterable[DType | complex]) -> DType:
     return np.dtype(np.promote_types(common, np.float32).char)
 
 
+def converted(result: Any, dtype: DType) -> Any:
+    """A result in its own type, after it was computed in the widest type of the formula."""
+    return (result if dtype.kind == "c" else result.real).astype(dtype)
+
+
 def numeric_array(value: object, name: str) -> Array:
     """`value` as a plain array of numbers, refusing whatever that would misread."""
     if type(value) is not _ndarray:

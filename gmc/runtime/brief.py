@@ -8,7 +8,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import blas as wrappers
+from scipy.linalg import find_best_blas_type
 
 from gmc.runtime import blas
 from gmc.runtime.library import ELEMENT_TYPES, Array, DType
@@ -21,7 +22,9 @@ _ndarray = np.ndarray
 
 @cache
 def _wrapper(name: str, dtype: DType) -> Any:
-    return get_blas_funcs(name, dtype=dtype) if dtype in ELEMENT_TYPES else None
+    """None for the complex SYMV, which SciPy does not wrap."""
+    prefix = find_best_blas_type(dtype=dtype)[0] if dtype in ELEMENT_TYPES else "no "
+    return getattr(wrappers, prefix + name, None)
 
 
 def _whole(name: str, a: Array, b: Array, out: Array) -> Any:
@@ -33,21 +36,49 @@ def _whole(name: str, a: Array, b: Array, out: Array) -> Any:
     return None
 
 
+def _with_vectors(name: str, a: Array, x: Array, out: Array) -> Any:
+    call = _whole(name, a, x, out)
+    fits = call and x.ndim == out.ndim == 1 and a.shape == out.shape + x.shape
+    return call if fits and 0 < a.size <= _MOST_ELEMENTS else None
+
+
 def gemv(a: Array, x: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
     """out := alpha a x + beta out"""
-    call = _whole("gemv", a, x, out)
-    if (
-        call
-        and 0 < a.size <= _MOST_ELEMENTS
-        and x.ndim == out.ndim == 1
-        and a.shape == out.shape + x.shape
-    ):
+    if call := _with_vectors("gemv", a, x, out):
         if not beta:
             blas.clear(out)
         by_rows = a.flags.c_contiguous
         call(alpha, a.T if by_rows else a, x, beta, out, 0, 1, 0, 1, by_rows, True)
     else:
         blas.gemv(a, x, out, alpha, beta)
+
+
+def symv(a: Array, x: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
+    """out := alpha a x + beta out, where a is symmetric and stored in full."""
+    if (call := _with_vectors("symv", a, x, out)) and len(x) == len(out):
+        if not beta:
+            blas.clear(out)
+        call(alpha, a.T if a.flags.c_contiguous else a, x, beta, out, 0, 1, 0, 1, True, True)
+    else:
+        blas.symv(a, x, out, alpha, beta)
+
+
+def trmv(a: Array, x: Array, lower: bool, unit: bool = False) -> None:
+    """x := a x, where a is triangular."""
+    if call := _with_vectors("trmv", a, x, x):
+        by_rows = a.flags.c_contiguous
+        call(a.T if by_rows else a, x, 0, 1, lower != by_rows, by_rows, unit, True)
+    else:
+        blas.trmv(a, x, lower, unit)
+
+
+def trsv(a: Array, x: Array, lower: bool, unit: bool = False) -> None:
+    """x := a^-1 x, where a is triangular."""
+    if call := _with_vectors("trsv", a, x, x):
+        by_rows = a.flags.c_contiguous
+        call(a.T if by_rows else a, x, 1, 0, lower != by_rows, by_rows, unit, True)
+    else:
+        blas.trsv(a, x, lower, unit)
 
 
 def gemm(a: Array, b: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:

@@ -20,7 +20,7 @@ from gmc.compiler import options_for
 from gmc.errors import ArgumentError, OptionError, TraceError, suggestion
 from gmc.planner import Options
 from gmc.program import Program
-from gmc.runtime.arguments import numeric_array, promoted
+from gmc.runtime.arguments import converted, numeric_array, promoted
 from gmc.runtime.library import DType
 from gmc.tracing.surroundings import Surroundings
 from gmc.tracing.tracer import Trace, Tracer
@@ -44,9 +44,9 @@ class _Compiled:
 
     program: Program
     sources: tuple[str, ...]
-    # The type that every input is converted to, where NumPy's promotion needs more than they.
+    # The type that every input is converted to, where the inputs alone do not settle it.
     forced_type: DType | None
-    shapes: tuple[tuple[int, ...], ...]
+    forms: tuple[tuple[tuple[int, ...], DType], ...]
     container: Callable[[list[Any]], Any]
 
 
@@ -90,9 +90,9 @@ class JitFunction:
                 program.run(dict(zip(program.inputs, inputs, strict=True)), check=True).values()
             )
         else:
-            results = list(program(*inputs)) if len(compiled.shapes) > 1 else [program(*inputs)]
-        shaped = zip(results, compiled.shapes, strict=True)
-        return compiled.container([_with_shape(result, shape) for result, shape in shaped])
+            results = list(program(*inputs)) if len(compiled.forms) > 1 else [program(*inputs)]
+        shaped = zip(results, compiled.forms, strict=True)
+        return compiled.container([_in_form(result, *form) for result, form in shaped])
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else MethodType(self, instance)
@@ -171,9 +171,7 @@ class JitFunction:
         for name, value in values.items():
             stand_in = value
             if type(value) not in _STATIC and not _is_object(value):
-                stand_in = trace.operand(
-                    name, numeric_array(value, name), self._properties.get(name, ())
-                )
+                stand_in = trace.operand(name, value, self._properties.get(name, ()))
             parameter = self._signature.parameters.get(name.partition("[")[0])
             if parameter is None or parameter.kind >= parameter.KEYWORD_ONLY:
                 named[name] = stand_in
@@ -196,12 +194,15 @@ class JitFunction:
         types = [
             promotion_type(values[name], numeric_array(values[name], name)) for name in sources
         ]
-        types += [1j] if formula.has_complex_literal else []
-        dtype = promoted([*types, *trace.extra_types])
-        forced_type = dtype if dtype != promoted(types) else None
+        dtype = promoted(result.element for result in results)
+        forced_type = dtype if dtype != promoted(types) or len(results) > 1 else None
         program = Program(formula, self._options, dtype, {})
         return _Compiled(
-            program, sources, forced_type, tuple(each.shape for each in results), container
+            program,
+            sources,
+            forced_type,
+            tuple((each.shape, promoted([each.element])) for each in results),
+            container,
         )
 
 
@@ -285,7 +286,8 @@ def _parts(returned: object) -> list[object]:
     return parts
 
 
-def _with_shape(result: Any, shape: tuple[int, ...]) -> Any:
+def _in_form(result: Any, shape: tuple[int, ...], dtype: DType) -> Any:
+    result = result if result.dtype == dtype else converted(result, dtype)
     return result if result.shape == shape else result.reshape(shape)[()]
 
 

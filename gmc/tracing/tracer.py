@@ -20,6 +20,7 @@ from gmc.algebra.expressions import (
     Zero,
     abridged,
 )
+from gmc.calling import promotion_type
 from gmc.errors import ArgumentError, DimensionError, ShapeError, TraceError
 from gmc.runtime.arguments import numeric_array
 from gmc.runtime.library import Array, DType
@@ -31,12 +32,11 @@ class Trace:
     def __init__(self) -> None:
         self.tape: list[object] = []
         self.captured: dict[str, Array] = {}
-        # Types that take part in promotion although no operand of the formula has them.
-        self.extra_types: list[DType] = []
         # Operands made by np.diag, and the argument that each takes its entries from.
         self.aliases: dict[str, str] = {}
 
-    def operand(self, name: str, array: Array, properties: tuple[str, ...] = ()) -> Tracer:
+    def operand(self, name: str, value: object, properties: tuple[str, ...] = ()) -> Tracer:
+        array = numeric_array(value, name)
         if array.ndim > 2:
             raise TraceError(
                 f"{name} has the shape {array.shape}: stacks of matrices cannot be traced."
@@ -46,14 +46,17 @@ class Trace:
             expression = Scalar(name, *properties)
         elif array.size == 0:
             expression = Zero(array.shape)
-            self.extra_types.append(array.dtype)
         else:
             expression = Matrix(name, array.shape, *properties)
-        return self.record(expression, array.ndim, name, array.shape, array.dtype)
+        element = promotion_type(value, array)
+        return self.record(expression, array.ndim, element, name, array.shape)
 
-    def record(self, expression: Expression, ndim: int, *entry: object) -> Tracer:
-        self.tape.append(tuple(each.index if isinstance(each, Tracer) else each for each in entry))
-        return Tracer(self, expression, ndim, len(self.tape))
+    def record(
+        self, expression: Expression, ndim: int, element: DType | complex, *entry: object
+    ) -> Tracer:
+        parts = (each.index if isinstance(each, Tracer) else each for each in entry)
+        self.tape.append((repr(element), *parts))
+        return Tracer(self, expression, ndim, element, len(self.tape))
 
     def lift(self, value: object) -> Tracer:
         """Make a tracer of anything that the function combines with one."""
@@ -62,13 +65,12 @@ class Trace:
                 raise TraceError("A traced array from another call is used in this one.")
             return value
         array = numeric_array(value, "A value inside the function")
-        if type(value) not in (int, float, complex):
-            self.extra_types.append(array.dtype)
+        element = promotion_type(value, array)
         if array.ndim == 0 and np.isfinite(array):
-            return self.record(Literal(array.item()), 0, "number", array.item(), type(value))
+            return self.record(Literal(array.item()), 0, element, "number", array.item())
         if _is_multiple_of_identity(array):
             scaled = Scale(Literal(array[0, 0].item()), Identity(len(array)))
-            return self.record(scaled, 2, "identity", array[0, 0].item(), array.shape, array.dtype)
+            return self.record(scaled, 2, element, "identity", array[0, 0].item(), array.shape)
         name = f"captured array {len(self.captured) + 1}"
         self.captured[name] = array.copy("K")
         return self.operand(name, array)
@@ -82,7 +84,10 @@ def _is_multiple_of_identity(array: Array) -> bool:
 
 
 def _operator(function: Callable[..., Tracer], reflected: bool = False) -> Callable[..., Tracer]:
-    def method(self: Tracer, *others: object) -> Tracer:
+    def method(self: Tracer, *others: object, **options: object) -> Tracer:
+        if options or len(others) + 1 != function.__code__.co_argcount:
+            name = function.__name__.strip("_")
+            raise TraceError(f"gmc.jit cannot trace {name} with these arguments, used on {self}.")
         operands = [self, *map(self.trace.lift, others)]
         return function(*(reversed(operands) if reflected else operands))
 
@@ -97,7 +102,14 @@ def _refusal(operation: str, advice: str = "") -> Callable[..., NoReturn]:
 
 
 def _result(expression: Expression, ndim: int, name: str, *operands: Tracer) -> Tracer:
-    return operands[0].trace.record(expression, ndim, name, *operands)
+    elements = [operand.element for operand in operands]
+    is_weak = not any(isinstance(element, np.dtype) for element in elements)
+    element = (
+        max(elements, key=lambda each: isinstance(each, complex))
+        if is_weak
+        else np.result_type(*elements)
+    )
+    return operands[0].trace.record(expression, ndim, element, name, *operands)
 
 
 def _matmul(a: Tracer, b: Tracer) -> Tracer:
@@ -125,6 +137,9 @@ def _divide(a: Tracer, b: Tracer) -> Tracer:
 
 
 def _add(a: Tracer, b: Tracer) -> Tracer:
+    # Python's sum() starts from 0.
+    if isinstance(a.expression, Literal) and not a.expression.value:
+        return _result(b.expression, b.ndim, "add", a, b)
     if a.shape != b.shape:
         raise TraceError(f"gmc.jit cannot trace a sum (+ or -) that broadcasts {a} and {b}.")
     return _result(a.expression + b.expression, a.ndim, "add", a, b)
@@ -132,6 +147,10 @@ def _add(a: Tracer, b: Tracer) -> Tracer:
 
 def _subtract(a: Tracer, b: Tracer) -> Tracer:
     return _add(a, _negative(b))
+
+
+def _copy(a: Tracer) -> Tracer:
+    return a
 
 
 def _negative(a: Tracer) -> Tracer:
@@ -182,13 +201,23 @@ def _power(base: Tracer, exponent: Tracer) -> Tracer:
 
 
 class Tracer:
-    """An array of at most two dimensions. A 1-D one is a column in `expression`."""
+    """An array of at most two dimensions. A 1-D one is a column in `expression`.
 
-    def __init__(self, trace: Trace, expression: Expression, ndim: int, index: int) -> None:
+    `element` is its type, or a Python number if it is one and so does not widen an array's type.
+    """
+
+    def __init__(
+        self, trace: Trace, expression: Expression, ndim: int, element: DType | complex, index: int
+    ) -> None:
         self.trace = trace
         self.expression = expression
         self.ndim = ndim
+        self.element = element
         self.index = index
+
+    @property
+    def dtype(self) -> DType:
+        return np.result_type(self.element)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -210,7 +239,7 @@ class Tracer:
     transpose = _operator(_transpose)
     conj = conjugate = _operator(_conjugate)
     dot = _operator(_dot)
-    copy = __pos__ = _operator(lambda a: a)
+    copy = __pos__ = _operator(_copy)
     __neg__ = _operator(_negative)
     __matmul__, __rmatmul__ = _operator(_matmul), _operator(_matmul, reflected=True)
     __mul__, __rmul__ = _operator(_multiply), _operator(_multiply, reflected=True)

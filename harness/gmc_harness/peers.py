@@ -120,7 +120,8 @@ class Peer:
 
     def __init__(self, launch: Launch) -> None:
         self.folder = launch["folder"]
-        environment = {}
+        # NumPy asks Linux for huge pages. This gives a peer's malloc the same.
+        environment = {"GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")}
         # An older OpenBLAS does not recognise a newer processor, and runs at half speed.
         if "OPENBLAS_CORETYPE" not in os.environ and our_blas().get("internal_api") == "openblas":
             environment["OPENBLAS_CORETYPE"] = our_blas()["architecture"]

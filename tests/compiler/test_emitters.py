@@ -39,6 +39,8 @@ def awkward_case():
 def cases(count):
     """Programs with arguments, expected results and a tolerance."""
     yield awkward_case()
+    twice = gmc.compile(dict.fromkeys("uv", gmc.Scalar("s") + 1))
+    yield twice, {"s": np.float64(2)}, [np.array([[3]])] * 2, 0
     wide = gmc.Matrix("W", (2, 3), "Diagonal")
     yield gmc.compile(wide @ wide.T), {"W": 2 * np.eye(2, 3)}, [4 * np.eye(2)], 0
     for seed in range(count):

@@ -35,6 +35,8 @@ FUNCTIONS = [
     (lambda A, B: A @ B, (np.ones((3, 0)), np.ones((0, 4)))),
     (lambda A, B: A @ B, (np.ones((0, 3)), np.ones((3, 4)))),
     (lambda A: A, (A,)),
+    (lambda A, B: sum([A, B]) + np.eye(6, dtype=A.dtype), (A.astype("f4"), B.astype("f4"))),
+    (lambda A, B: (A @ A, B + np.eye(6), 1j * A), (A.astype("f4"), B.astype("f4"))),
 ]
 
 
@@ -83,6 +85,7 @@ def update_in_place(A, v):
         (lambda A: A[0], (A,), "indexing on A"),
         (lambda A: np.exp(A), (A,), "np.exp"),
         (lambda A: np.linalg.det(A), (A,), "np.det"),
+        (lambda A: A.transpose(1, 0), (A,), "transpose with these arguments"),
         (lambda A: A.sum(), (A,), r"\.sum"),
         (lambda A: np.add.reduce(A), (A,), "reduce"),
         (lambda A: np.dot(A, A, out=np.empty((6, 6))), (A,), "np.dot with these arguments"),

@@ -164,7 +164,7 @@ def is_gone(process):
 
 
 def test_killed_at_ten_random_points_a_run_resumes_to_the_same_samples(tmp_path):
-    path, folder = tiny_config(tmp_path, count=20, processes=2, seconds=0.003), tmp_path / "run"
+    path, folder = tiny_config(tmp_path, count=24, processes=2, seconds=0.01), tmp_path / "run"
     rng, kept = random.Random(0), b""
     for attempt in range(10):
         process, target = (

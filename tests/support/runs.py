@@ -1,6 +1,7 @@
 """Made-up runs with known effects, and real ones that are as small as can be."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -37,6 +38,8 @@ def tiny_config(folder, count=2, processes=1, seconds=0, implementations=NAMES, 
 def bench(*words, **options):
     """Start `gmc-bench` as a process of its own."""
     command = [sys.executable, "-m", "gmc_harness", *map(str, words)]
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     options["env"] = {**os.environ, **options.get("env", {})}
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
