@@ -5,14 +5,20 @@ a call has just taken.
 """
 
 import argparse
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
+
+from rich.console import Console
 
 import gmc
+from gmc_harness import config, running, store
 from gmc_harness.comparing import Comparison, compare_runs
+from gmc_harness.problems import problems_of
 from gmc_harness.results import load_run
 
 CONFIG = Path(__file__).parents[1] / "configs" / "regress.toml"
@@ -38,9 +44,9 @@ LOAD = "import numpy\na = numpy.ones((1500, 1500))\nwhile True:\n    a @ a"
 
 
 def run(folder: Path, kind: str, number: int) -> Path:
-    """One run of CONFIG, unless it is there from an interrupted experiment."""
-    out, environment = folder / f"{kind}-{number}", dict(os.environ)
-    if (out / "report.html").exists():
+    """One run of CONFIG, as `gmc-bench run` makes it but without the report."""
+    out, environment = folder / f"{kind}-{number}", {}
+    if (out / store.MANIFEST).exists() and store.read_manifest(out)["finished"]:
         return out
     if kind in INJECTIONS:
         package = shutil.copytree(
@@ -49,15 +55,20 @@ def run(folder: Path, kind: str, number: int) -> Path:
         name, line = INJECTIONS[kind]
         with (package / name).open("a") as file:
             file.write(f"{SLOWER}\n{line}\n")
+        # The worker processes inherit it, and so import the copy.
         environment["PYTHONPATH"] = str(package.parent.resolve())
-    command = [sys.executable, "-P", "-m", "gmc_harness", "run", CONFIG, "--out", out]
-    load = subprocess.Popen([sys.executable, "-c", LOAD]) if kind == "loaded" else None
-    try:
-        subprocess.run(command, env=environment, check=True, capture_output=True)
-    finally:
-        if load:
-            load.kill()
-            load.wait()
+    experiment, base = config.load(CONFIG)
+    problems = problems_of(experiment, base)
+    manifest = running.manifest_for(experiment, experiment.implementations)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, environment))
+        if kind == "loaded":
+            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", LOAD])).kill)
+        writer = stack.enter_context(store.RunWriter(out, manifest, problems))
+        running.time_problems(
+            writer, experiment, problems, Console(quiet=True), running.execute_locally
+        )
+        running.mark_finished(writer)
     return out
 
 

@@ -88,6 +88,9 @@ def _built(unit: Unit) -> Path:
             done = subprocess.run(
                 unit.build, cwd=draft, capture_output=True, preexec_fn=dies_with_parent()
             )
+            if done.returncode < 0:
+                # Such as by Ctrl-C. That is no formula's fault, so nothing is tried again.
+                raise OSError(f"{unit.build[0]} was stopped by signal {-done.returncode}.")
             if done.returncode:
                 lines = done.stderr.decode("utf-8", "replace").splitlines()
                 raise ChildFailed(

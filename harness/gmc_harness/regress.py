@@ -25,12 +25,12 @@ from gmc_harness.store import RunWriter
 
 # That of configs/regress.toml, so that the command works at any point of a bisection.
 DEFAULT_EXPERIMENT = Experiment(
-    processes=6,
+    processes=5,
     repetitions=9,
-    min_sample_seconds=0.002,
+    min_sample_seconds=0.001,
     roofline_order=300,
     implementations=("gmc", "left-to-right", "armadillo-order"),
-    chains=(Chains(count=16, max_size=400),),
+    chains=(Chains(count=10, max_size=300),),
 )
 
 

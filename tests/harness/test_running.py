@@ -156,6 +156,14 @@ def test_a_pool_that_comes_loose_stops_the_run(tmp_path):
     assert status == 2 and "ran on 2 threads, not 1" in output
 
 
+def test_a_run_needs_neither_affinity_nor_process_groups(tmp_path):
+    removal = "import os\ndel os.sched_getaffinity, os.sched_setaffinity, os.killpg\n"
+    (tmp_path / "sitecustomize.py").write_text(removal)
+    environment = {"PYTHONPATH": str(tmp_path)}
+    process = bench("run", tiny_config(tmp_path), "--out", tmp_path / "run", env=environment)
+    assert "gmc is fastest on" in process.communicate()[0]
+
+
 def is_gone(process):
     try:
         return process.status() == psutil.STATUS_ZOMBIE

@@ -50,12 +50,12 @@ class _Julia(Dialect):
 
     def product(self, factors: Sequence[Expression]) -> str:
         codes = list(map(self.code, factors))
-        # Julia has no BLAS method for two special types, and would fall back on slow loops.
-        first, second = factors[:2]
-        if all(structure(each) != "general" and not is_diagonal(each) for each in (first, second)):
-            dense = 1 if structure(first) in ("lower", "upper") else 0
-            if structure(first) != structure(second) or dense == 0:
-                codes[dense] = f"stored({codes[dense]})"
+        # Julia multiplies a Symmetric by BLAS only with a plain array, and else by slow loops.
+        for index, (one, other) in enumerate((factors[:2], factors[1::-1])):
+            is_plain = isinstance(other, Operand) and structure(other) == "general"
+            is_quick = is_plain or 1 in other.shape or is_diagonal(other)
+            if structure(one) in ("definite", "symmetric") and not is_quick:
+                codes[index] = f"stored({codes[index]})"
         return f"({' * '.join(codes)})"
 
     def inverse(self, matrix: Expression) -> str:
@@ -72,7 +72,7 @@ class _Julia(Dialect):
         if not from_right:
             return f"({solver} \\ {side})"
         if structure(matrix) in ("definite", "symmetric"):
-            return f"({solver} \\ copy({side}'))'"
+            return f"copy(({solver} \\ copy({side}'))')"
         return f"({side} / {solver})"
 
     def _solver(self, matrix: Expression) -> str:
