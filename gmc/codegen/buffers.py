@@ -1,16 +1,14 @@
-"""Assigns memory to values by liveness: what is overwritten, and what shares a workspace."""
+"""Assigns memory to values by liveness: what is overwritten, and how long each lives."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 from gmc.algebra.properties import DIAGONAL, HERMITIAN, REAL, SYMMETRIC
 from gmc.kernels.kinds import SMALL_ELEMENTS, Storage
 from gmc.planner.plan import Step, Value, View
 
-# In elements. Every buffer then starts on a cache line.
-_ALIGNMENT = 16
 _READS_LOWER_ONLY = ("posv", "potrf", "poinv")
 
 
@@ -24,8 +22,6 @@ class Buffer:
     steps: list[Step] = field(default_factory=list)
     # The buffer ends up as this result, and outlives the call.
     result: Value | None = None
-    # Where it lies in the workspace, if it does.
-    offset: int | None = None
 
 
 def overwritten(step: Step) -> View | None:
@@ -62,22 +58,9 @@ class Memory:
                 self.scratch_of[step] = Buffer(scratch, index, index)
         self.mirrored = self._find_mirrored(steps)
 
-    def lay_out(self, shares_workspace: Callable[[Buffer], bool]) -> int:
-        """Give offsets, largest buffer first at the lowest free place. Return the total size."""
+    def temporaries(self) -> list[Buffer]:
         buffers = [*dict.fromkeys(self.buffer_of.values()), *self.scratch_of.values()]
-        buffers = [buffer for buffer in buffers if not buffer.result and shares_workspace(buffer)]
-        placed: list[tuple[int, int, Buffer]] = []
-        for buffer in sorted(buffers, key=lambda buffer: -buffer.elements):
-            size = -(-buffer.elements // _ALIGNMENT) * _ALIGNMENT
-            offset = 0
-            for start, end, other in placed:
-                is_live = other.first <= buffer.last and buffer.first <= other.last
-                if is_live and start < offset + size:
-                    offset = max(offset, end)
-            buffer.offset = offset
-            placed.append((offset, offset + size, buffer))
-            placed.sort(key=lambda place: place[0])
-        return max((end for _, end, _ in placed), default=0)
+        return [buffer for buffer in buffers if not buffer.result]
 
     def _buffer_for(self, step: Step, index: int) -> Buffer:
         source = overwritten(step)

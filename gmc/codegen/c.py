@@ -5,6 +5,7 @@ import re
 from gmc.codegen.buffers import Buffer
 from gmc.codegen.column_major import ColumnMajorEmitter
 from gmc.codegen.names import Namespace
+from gmc.codegen.packing import pack
 from gmc.codegen.routine import Routine, arithmetic, is_scalar
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import Multiplier, Plan, Power, Value
@@ -64,12 +65,13 @@ class _Emitter(ColumnMajorEmitter):
         super().__init__(routine, dtype)
         self._type, self._prefix = ("double", "d") if dtype.itemsize == 8 else ("float", "s")
         self._outputs = outputs
+        self._work = pack(routine.memory.temporaries())
         self._failures: list[str] = []
         self._pivots: dict[str, str] = {}
         self._pivot_count = 0
 
     def source(self, plan: Plan) -> str:
-        size = self.routine.memory.lay_out(lambda buffer: True)
+        size = self._work.size
         self.write_steps()
         real, names, pivot_count = self._type, self.names, max(self._pivot_count, 1)
         parameters = [
@@ -109,8 +111,8 @@ class _Emitter(ColumnMajorEmitter):
         self.lines += ["", f"// {text}"]
 
     def allocate(self, value: Value, buffer: Buffer) -> None:
-        if buffer.offset is not None:
-            self.lines.append(f"{self._type} *{self.names[value]} = work + {buffer.offset};")
+        if (offset := self._work.offsets.get(buffer)) is not None:
+            self.lines.append(f"{self._type} *{self.names[value]} = work + {offset};")
 
     def number(self, multiplier: Multiplier) -> str:
         def base(power: Power) -> str:

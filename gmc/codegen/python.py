@@ -3,12 +3,14 @@
 import keyword
 import re
 import textwrap
+from collections import defaultdict
 
 from gmc import runtime
 from gmc.algebra.properties import DIAGONAL, SYMMETRIC, has
 from gmc.codegen.buffers import Buffer
 from gmc.codegen.layouts import layout_for
 from gmc.codegen.names import Namespace
+from gmc.codegen.packing import pack, pack_beside
 from gmc.codegen.python_steps import StepCode
 from gmc.codegen.routine import Routine, error_name, handed_over, interface_names, is_scalar
 from gmc.kernels.kinds import SMALL_ELEMENTS, Storage
@@ -23,6 +25,8 @@ _RESERVED = frozenset(
 _CALLED = re.compile(r"(?<![\w.])(\w+)\(")
 _INDENT = "    "
 _IMPORTS_WIDTH = 76
+# In elements. Freeing anything smaller early is not worth a line.
+_FREED_FROM = 256
 
 
 def emit(plan: Plan, dtype: DType) -> str:
@@ -110,16 +114,42 @@ class _Body:
         self._routine = routine
         self._inputs = {value for _, value in inputs}
         self._outputs = outputs
+        memory = routine.memory
+        self._results = [
+            memory.buffer_of[value]
+            for value in outputs
+            if value in memory.buffer_of and not value.is_flat
+        ]
+        # Small arrays are quicker to allocate than to carve out.
+        large = [each for each in memory.temporaries() if each.elements > SMALL_ELEMENTS]
+        self._work = pack_beside(large, self._results) if large and self._results else pack(large)
 
     def lines(self) -> list[str]:
-        # Small arrays are quicker to allocate than to carve out.
-        size = self._routine.memory.lay_out(lambda buffer: buffer.elements > SMALL_ELEMENTS)
-        lines = [line for step in self._routine.steps for line in self._step(step)]
-        return [f"work = borrow({size}, dtype)", *lines, "", "give_back(work)"] if size else lines
+        steps, (_, size, kept) = self._routine.steps, self._work
+        freed: dict[int, list[str]] = defaultdict(list)
+        for buffer in filter(self._is_freed_early, self._routine.memory.temporaries()):
+            freed[buffer.last].append(self._routine.names[buffer.steps[0].result])
+        lines = []
+        for index, step in enumerate(steps):
+            lines += self._step(step)
+            if freed[index] and step is not steps[-1]:
+                lines.append(f"del {', '.join(freed[index])}")
+        if not size:
+            return lines
+        borrowed = str(size)
+        if kept < size:
+            # With the caller's array for the result, the whole workspace raises no peak.
+            largest = max(self._results, key=lambda buffer: buffer.elements)
+            borrowed = f"{kept} if {self._given(largest)} is None else {size}"
+        return [f"work = borrow({borrowed}, dtype)", *lines, "", "give_back(work)"]
+
+    def _is_freed_early(self, buffer: Buffer) -> bool:
+        is_kept = self._work.offsets.get(buffer, self._work.kept) < self._work.kept
+        return bool(buffer.steps) and buffer.elements >= _FREED_FROM and not is_kept
 
     def _step(self, step: Step) -> list[str]:
         routine, memory = self._routine, self._routine.memory
-        code = StepCode(step, routine)
+        code = StepCode(step, routine, self._work.offsets)
         lines = ["", f"# {step.kernel}: {routine.equation(step)}"]
         for value in routine.new_divisors(step):
             entries = "" if value.is_flat else ".diagonal()"
@@ -134,19 +164,19 @@ class _Body:
         return lines
 
     def _allocation(self, buffer: Buffer, code: StepCode) -> str:
-        value, offset = code.step.result, buffer.offset
+        value, offset = code.step.result, self._work.offsets.get(buffer)
         if value.is_flat:
-            if offset is None:
-                return f"empty({value.elements}, dtype)"
-            return f"work[{offset}:{offset + value.elements}]"
+            return code.flat_memory(buffer)
         layout = layout_for(buffer, self._inputs)
         order = repr(layout) if isinstance(layout, str) else f"order_of({code.array(layout)})"
         if offset is not None:
             return f"matrix(work, {offset}, {value.shape}, {order})"
         if buffer.result in self._outputs:
-            given = f"_out[{self._outputs.index(buffer.result)}]"
-            return f"output({given}, {value.shape}, dtype, {order})"
+            return f"output({self._given(buffer)}, {value.shape}, dtype, {order})"
         return f"empty({value.shape}, dtype, {order})"
+
+    def _given(self, buffer: Buffer) -> str:
+        return f"_out[{self._outputs.index(buffer.result)}]"
 
 
 def _is_vector(value: Value) -> bool:

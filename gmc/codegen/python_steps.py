@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from gmc.algebra.properties import LOWER, SYMMETRIC, UNIT_DIAGONAL
-from gmc.codegen.buffers import overwritten
+from gmc.codegen.buffers import Buffer, overwritten
 from gmc.codegen.routine import Routine, arithmetic, error_name, is_scalar
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import UNIT, Multiplier, Power, Step, View
@@ -15,9 +15,10 @@ from gmc.planner.timemodel import is_small_product
 class StepCode:
     """Spells one step. `x`, `y` and `z` are oriented as in the kernel's pattern."""
 
-    def __init__(self, step: Step, routine: Routine) -> None:
+    def __init__(self, step: Step, routine: Routine, offsets: Mapping[Buffer, int]) -> None:
         self.step = step
         self.routine = routine
+        self._offsets = offsets
         self.result = routine.names[step.result]
         views = (*step.special_first, View(step.result))
         *self.operands, self.z = (view.transpose() for view in views) if step.right_side else views
@@ -71,11 +72,12 @@ class StepCode:
 
     def scratch(self) -> str:
         buffer = self.routine.memory.scratch_of.get(self.step)
-        if buffer is None:
-            return ""
-        if buffer.offset is None:
+        return "" if buffer is None else self.flat_memory(buffer)
+
+    def flat_memory(self, buffer: Buffer) -> str:
+        if buffer not in self._offsets:
             return f"empty({buffer.elements}, dtype)"
-        return f"work[{buffer.offset}:{buffer.offset + buffer.elements}]"
+        return f"block(work, {self._offsets[buffer]}, {buffer.elements})"
 
     def after_copy(self, *lines: str) -> list[str]:
         """Put the operand that the kernel overwrites into the result, unless it is there."""

@@ -23,12 +23,13 @@ from gmc.runtime.products import dot, gemmt, ger, lauum, lumm, syr2k, trtrmm, tr
 from gmc.runtime.refinement import gesv_mixed, guard, posv_mixed, sysv_mixed
 from gmc.runtime.solves import geinv, gesv, getri, poinv, posv, potrf, sysv, sytri
 from gmc.runtime.triangular import trsm, trtri
-from gmc.runtime.workspace import borrow, give_back, matrix, order_of, output
+from gmc.runtime.workspace import block, borrow, give_back, matrix, order_of, output
 
 __all__ = [
     "add_diagonal",
     "as_given",
     "axpy",
+    "block",
     "borrow",
     "conj",
     "copy",

@@ -44,8 +44,14 @@ def release_workspace() -> None:
     _idle.clear()
 
 
+def block(work: Array, offset: int, size: int) -> Array:
+    """A part of the workspace, or new memory if that ends sooner."""
+    end = offset + size
+    return work[offset:end] if end <= len(work) else np.empty(size, work.dtype)
+
+
 def matrix(work: Array, offset: int, shape: tuple[int, int], order: Order) -> Array:
-    return work[offset : offset + shape[0] * shape[1]].reshape(shape, order=order)
+    return block(work, offset, shape[0] * shape[1]).reshape(shape, order=order)
 
 
 def order_of(a: Array) -> Order:

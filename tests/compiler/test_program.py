@@ -236,6 +236,21 @@ def test_with_out_a_warm_call_allocates_no_matrix(order):
     assert peak < 50_000 < tall.shape[0] * tall.shape[1] * 8
 
 
+def test_an_early_peak_does_not_add_to_the_result():
+    shapes = {"P": (300, 400), "S": (400, 400), "Q": (400, 200), "R": (200, 500)}
+    P, S, Q, R = (Matrix(*each) for each in shapes.items())
+    program = gmc.compile(P @ inv(S) @ Q @ R)
+    v = random_arguments([P, S, Q, R])
+    gmc.release_workspace()
+    tracemalloc.start()
+    result = program(**v)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_close(result, v["P"] @ np.linalg.solve(v["S"], v["Q"]) @ v["R"])
+    factors_and_solution = 8 * (400 * 400 + 400 * 200)
+    assert peak < 1.2 * factors_and_solution < factors_and_solution + result.nbytes
+
+
 def test_one_program_serves_several_threads():
     expression = inv(A) @ B @ B.T @ A
     program = gmc.compile(expression)
