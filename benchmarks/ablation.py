@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from common import chain_options, chains, median_ratio, side_by_side
+from threadpoolctl import threadpool_limits
 
 import gmc
 from gmc.codegen import python
@@ -16,6 +17,8 @@ from gmc.runtime import factorizations, narrow, triangular, workspace
 
 ROUNDS = 3
 NEVER = 1 << 62
+with threadpool_limits(1):
+    USES_TILES = narrow.tiles_pay()
 
 
 def without(*kernels: str) -> dict[str, Any]:
@@ -42,7 +45,11 @@ TECHNIQUES: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]], Any]] = 
     "Triangular x triangular kernels": (without("trtrmm", "trtrsm", "lumm"), [], None),
     "Time model in place of FLOPs": ({"cost": "flops"}, [], None),
     "Choice of layouts": ({}, [(python, "layout_for", lambda *_: "F")], None),
-    "Tiles for narrow products": ({}, [(narrow, "has_small_kernel", lambda: False)], is_narrow),
+    f"Tiles for narrow products{', switched on instead' * (not USES_TILES)}": (
+        {},
+        [(narrow, "tiles_pay", lambda: not USES_TILES)],
+        is_narrow,
+    ),
     "Recursive triangular solve": (
         {},
         [(triangular, "RECURSIVE_FROM_COLUMNS", NEVER)],

@@ -2,10 +2,14 @@
 
 GEMM first copies its operands into packed panels. With few columns that copy costs up to half as
 much as the arithmetic. OpenBLAS has a kernel for AVX-512 that does not pack, but uses it only up
-to a million multiplications and on one thread. So on that set-up, tiles of that size are faster.
+to a million multiplications and on one thread. Whether tiles of that size are faster depends on
+the processor: they are on AMD's Zen 5, and are not on Zen 4.
 """
 
 import ctypes
+import re
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -33,11 +37,21 @@ _LEAST_MULTIPLICATIONS = 6 * _TILE_MULTIPLICATIONS
 # Transposing the narrow operands pays from this size of the large one.
 _TRANSPOSING_PAYS_FROM = 500
 _ARCHITECTURES = ("SkylakeX", "Cooperlake", "SapphireRapids")
+_ZEN_5 = re.compile(r"AuthenticAMD\s+cpu family\s*: 26\b")
 
 
-def has_small_kernel() -> bool:
-    pool = blas_pool()
-    return getattr(pool, "architecture", None) in _ARCHITECTURES and pool.get_num_threads() == 1
+def tiles_pay() -> bool:
+    return _suits_tiles() and blas_pool().get_num_threads() == 1
+
+
+@cache
+def _suits_tiles() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open(encoding="utf-8") as file:
+            is_measured = bool(_ZEN_5.search(file.read(256)))
+    except OSError:
+        return False
+    return is_measured and getattr(blas_pool(), "architecture", None) in _ARCHITECTURES
 
 
 def gemm(a: Array, b: Array, out: Array, alpha: complex = 1.0, beta: complex = 0.0) -> None:
@@ -48,7 +62,7 @@ def gemm(a: Array, b: Array, out: Array, alpha: complex = 1.0, beta: complex = 0
         and min(m, k, n) > 8
         and (min(m, n) <= NARROW_SIDE or k <= NARROW_INNER)
         and out.dtype == np.float64
-        and has_small_kernel()
+        and tiles_pay()
     ):
         brief.gemm(a, b, out, alpha, beta)
     elif k < min(m, n):

@@ -41,7 +41,7 @@ def test_sub_blocks_are_used_in_place(dtype, orders):
 @pytest.mark.parametrize("orders", list(itertools.product("CF", repeat=3)), ids="".join)
 def test_narrow_products_in_tiles(monkeypatch, sizes, orders):
     # The tiles are right on any BLAS, although they are faster only on some.
-    monkeypatch.setattr(narrow, "has_small_kernel", lambda: True)
+    monkeypatch.setattr(narrow, "tiles_pay", lambda: True)
     (m, k, n), rng = sizes, np.random.default_rng(0)
     shapes = (m, k), (k, n), (m + 2, n + 2)
     a, b, frame = (np.asarray(rng.random(s), order=o) for s, o in zip(shapes, orders, strict=True))
