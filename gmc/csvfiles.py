@@ -39,9 +39,16 @@ def read_matrix(path: Path, shapes: list[tuple[int, ...]], decimal: str | None =
     failures = []
     for delimiter, content in _readings(text):
         try:
-            return _fit(_parse(content, delimiter, decimal), shapes)
+            table = _fit(_parse(content, delimiter, decimal), shapes)
         except (ValueError, csv.Error) as error:
             failures.append(error)
+            continue
+        if delimiter == " " and decimal is None and _has_two_columns(text):
+            raise FileError(
+                f"{path}: its commas seem to separate two columns, where one is needed. "
+                "Remove the other column, or pass --decimal , if they are decimal marks."
+            )
+        return table
     raise FileError(f"{path}: {failures[0]}")
 
 
@@ -59,6 +66,21 @@ def _readings(text: str) -> Iterator[tuple[str, str]]:
         if delimiter in unquoted:
             yield delimiter, text
     yield " ", text
+
+
+def _has_two_columns(text: str) -> bool:
+    """Whether lines like 1,10 have a header of two cells, or start with their row's number."""
+    header: list[str] = []
+    numbered: list[int] = []
+    for row in _rows(text.splitlines(keepends=True), ","):
+        if not numbered and not _is_data(row.cells):
+            header = row.cells
+        elif len(row.cells) == 2 and row.cells[0].lstrip("+-").isdecimal():
+            numbered.append(int(row.cells[0][:18]))
+        else:
+            return False
+    counts = [list(range(start, start + len(numbered))) for start in (0, 1)]
+    return len(header) == 2 or (len(numbered) > 2 and numbered in counts)
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[_Row]:

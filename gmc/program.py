@@ -147,6 +147,10 @@ class Program:
         options = replace(self._options, kernels=self._options.kernels & column_major.KERNELS)
         return _EMITTERS[language](make_plan(self._formula, options, self._dtype), self._dtype)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process compiles it again."""
+        return Program, (self._formula, self._options, self._dtype, self._constants)
+
     def __repr__(self) -> str:
         inputs, outputs = ", ".join(self.inputs), ", ".join(self.outputs)
         return f"<gmc.Program ({inputs}) -> {outputs}; {self.flops:,} FLOPs>"

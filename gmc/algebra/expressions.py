@@ -8,6 +8,8 @@ from __future__ import annotations
 import cmath
 import numbers
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NoReturn
 
 from gmc import limits
 from gmc.algebra.properties import Shape, declared_flags, declared_names, names_of
@@ -30,6 +32,11 @@ class Expression:
         self._leaf_count: int = sum(child._leaf_count for child in children) or 1
         limits.require_within(self._depth, limits.NESTING, "The nesting of the formula")
         limits.require_within(self._leaf_count, limits.OPERAND_USES, "The number of operands")
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a few more operators, each using it again, could take it past the limits."""
+        return self._depth > limits.NESTING // 2 or self._leaf_count > limits.CHAIN_FACTORS
 
     def walk(self) -> Iterator[Expression]:
         """Yield this node and all below it, left to right, without entering an `Output`."""
@@ -68,6 +75,19 @@ class Expression:
     def __rtruediv__(self, other: complex) -> Expression:
         return divide(_as_expression(other), self)
 
+    def __pow__(self, exponent: int) -> Expression:
+        if not isinstance(exponent, numbers.Integral):
+            raise ArgumentError(f"An exponent must be a whole number, not {exponent!r}.")
+        if self.shape[0] != self.shape[1] or exponent == 0:
+            raise ShapeError(f"Cannot raise {with_shape(self)} to the power {exponent}.")
+        limits.require_within(abs(exponent), limits.CHAIN_FACTORS, "The exponent")
+        return reduce(multiply, [self if exponent > 0 else Inverse(self)] * abs(exponent))
+
+    def __array__(self, *arguments: object, **options: object) -> NoReturn:
+        raise ArgumentError(
+            f"{abridged(repr(self))} is a formula, not an array. Use gmc.inv and @, or gmc.jit."
+        )
+
     def __neg__(self) -> Expression:
         return Scale(Literal(-1), self)
 
@@ -79,7 +99,9 @@ class Expression:
         return Sum((*earlier, _as_expression(other)))
 
     def __radd__(self, other: complex) -> Expression:
-        return _as_expression(other) + self
+        left = _as_expression(other)
+        # Python's sum() starts from 0.
+        return self if isinstance(left, Literal) and not left.value else left + self
 
     def __sub__(self, other: Expression | complex) -> Expression:
         return self + -_as_expression(other)

@@ -1,6 +1,7 @@
 """Brings a written formula into normal form."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 from gmc import limits
@@ -20,10 +21,10 @@ from gmc.algebra.expressions import (
     abridged,
 )
 from gmc.algebra.formula import Formula
-from gmc.algebra.properties import declared_flags, names_of
+from gmc.algebra.properties import Shape, declared_flags, names_of
 from gmc.algebra.symbols import SymbolTable
-from gmc.algebra.terms import ONE, Coefficient, Factor, Symbol, Term, Terms, collect
-from gmc.errors import SingularMatrixError
+from gmc.algebra.terms import MINUS_ONE, ONE, Coefficient, Factor, Symbol, Term, Terms, collect
+from gmc.errors import FormulaError, SingularMatrixError
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,14 @@ class NormalForm:
 
 
 def normalize(
-    formula: Formula, *, real: bool, simplify: bool, constants: Collection[str] = ()
+    formula: Formula,
+    *,
+    real: bool,
+    simplify: bool,
+    single_precision: bool = False,
+    constants: Collection[str] = (),
 ) -> NormalForm:
-    normalizer = _Normalizer(SymbolTable(simplify), real, constants)
+    normalizer = _Normalizer(SymbolTable(simplify, single_precision), real, constants)
     inputs = tuple(normalizer.input(operand) for operand in formula.inputs)
     outputs = tuple(normalizer.output(output) for output in formula.outputs)
     return NormalForm(normalizer.table, inputs, outputs)
@@ -116,7 +122,18 @@ class _Normalizer:
         # Scaling each term of s (A - B) would round before the cancellation; a sign is exact.
         if len(terms) > 1 and (coefficient.powers or coefficient.number not in (1, -1)):
             terms = (self.table.term_for(terms, scale.shape),)
+        if len(terms) == 1:
+            terms = (self._beside(coefficient, terms[0], scale.shape),)
         return collect(term.scaled(coefficient) for term in terms)
+
+    def _beside(self, coefficient: Coefficient, term: Term, shape: Shape) -> Term:
+        """`term`, as a value of its own if its scalars must not join `coefficient`."""
+        if term.chain and term.coefficient not in (ONE, MINUS_ONE):
+            with suppress(FormulaError):
+                if self.table.may_gather(coefficient.times(term.coefficient)):
+                    return term
+            return Term(ONE, (self.table.factor_for((term,), shape),))
+        return term
 
     def _coefficient(self, terms: Terms) -> Coefficient:
         """The coefficient that equals a 1 x 1 sum."""
@@ -134,7 +151,7 @@ class _Normalizer:
         coefficient = ONE
         chain: list[Factor] = []
         for factor, terms in zip(product.factors, parts, strict=True):
-            term = self.table.term_for(terms, factor.shape)
+            term = self._beside(coefficient, self.table.term_for(terms, factor.shape), factor.shape)
             coefficient = coefficient.times(term.coefficient)
             chain += term.chain
         limits.require_within(len(chain), limits.CHAIN_FACTORS, "The number of factors")

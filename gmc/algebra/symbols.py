@@ -34,8 +34,11 @@ from gmc.errors import SingularMatrixError
 class SymbolTable:
     """`simplifies` allows Q^-1 = Q^T, Q^T Q = I and A^-1 A = I, which the paper does not use."""
 
-    def __init__(self, simplifies: bool) -> None:
+    def __init__(self, simplifies: bool, single_precision: bool = False) -> None:
         self.simplifies = simplifies
+        self._most_scalars, self._widest_number = (
+            (2, 2.0**32) if single_precision else (8, 2.0**256)
+        )
         # Neighbours that came from one written inverse, as in inv(B A) = A^-1 B^-1.
         self.inverted_together: set[frozenset[Symbol]] = set()
         self._count = 0
@@ -135,6 +138,15 @@ class SymbolTable:
             else:
                 kept.append(factor)
         return tuple(kept)
+
+    def may_gather(self, coefficient: Coefficient) -> bool:
+        """Whether to apply it all at once, while the product that it scales runs unscaled.
+
+        In h A (h A (h A x)), both h^3 and A A A x may leave a range that the formula stays in.
+        """
+        count = sum(abs(exponent) for _, exponent in coefficient.powers)
+        size, widest = abs(coefficient.number), self._widest_number
+        return count <= self._most_scalars and 1 / widest <= size <= widest
 
     def _next(self) -> int:
         self._count += 1

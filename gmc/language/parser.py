@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -195,6 +196,9 @@ class _Reader:
                 signed = zip(("+", *operators), parts, strict=True)
                 return Sum([-part if sign == "-" else part for sign, part in signed])
         if node.data == "postfixed":
+            for first, second in pairwise(operators):
+                with self._at(second):
+                    _require_one_reading(first, second)
             for operator in operators:
                 with self._at(operator):
                     parts[0] = _postfix(parts[0], operator)
@@ -258,21 +262,25 @@ def _function(name: str) -> Callable[[Expression], Expression]:
 
 
 def _postfix(operand: Expression, operator: str) -> Expression:
-    # As in MATLAB and Julia, ' conjugates and .' does not.
-    exponent = {"'": "H", ".'": "T"}.get(operator) or operator.translate(_SUPERSCRIPTS)
-    exponent = _PUNCTUATION.sub("", exponent).upper()
+    exponent = _exponent(operator)
     if exponent.startswith("-"):
         operand, exponent = Inverse(operand), exponent[1:]
     if exponent in ("T", "H"):
         return operand.T if exponent == "T" else operand.H
-    power = int(exponent[:9])
-    if operand.shape[0] != operand.shape[1] or power == 0:
-        raise ShapeError(f"Cannot raise {with_shape(operand)} to the power {power}.")
-    limits.require_within(power, limits.CHAIN_FACTORS, "The exponent")
-    result = operand
-    for _ in range(power - 1):
-        result = multiply(result, operand)
-    return result
+    return operand ** int(exponent[:9])
+
+
+def _exponent(operator: str) -> str:
+    # As in MATLAB and Julia, ' conjugates and .' does not.
+    exponent = {"'": "H", ".'": "T"}.get(operator) or operator.translate(_SUPERSCRIPTS)
+    return _PUNCTUATION.sub("", exponent).upper()
+
+
+def _require_one_reading(first: str, second: str) -> None:
+    """MATLAB reads A^2^3 from the left, Julia from the right, and A¹² is not (A¹)²."""
+    exponents = [_exponent(operator).lstrip("-") for operator in (first, second)]
+    if all(map(str.isdigit, exponents)) and (exponents != ["1", "1"] or "¹" in second):
+        raise FormulaError("A power of a power is ambiguous. Add brackets, or write one exponent.")
 
 
 def _inner_product_end(

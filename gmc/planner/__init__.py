@@ -2,11 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gmc.algebra.formula import Formula
 from gmc.algebra.normalization import normalize
+from gmc.kernels.catalogue import named
 from gmc.kernels.kernel import Kernel
 from gmc.planner.choices import Chooser
 from gmc.planner.lowering import Freedom, Lowering
@@ -22,6 +24,13 @@ class Options:
     cost: CostOption
     kernels: frozenset[Kernel]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _options, (self.freedom, self.cost, [kernel.name for kernel in self.kernels])
+
+
+def _options(freedom: Freedom, cost: CostOption, kernels: list[str]) -> Options:
+    return Options(freedom, cost, named(kernels))
+
 
 def make_plan(
     formula: Formula, options: Options, dtype: DType, constants: Collection[str] = ()
@@ -33,7 +42,13 @@ def make_plan(
         for kernel in options.kernels
         if not (kernel.beyond_paper and is_paper) and (may_mix or not kernel.mixed)
     )
-    form = normalize(formula, real=dtype.kind == "f", simplify=not is_paper, constants=constants)
+    form = normalize(
+        formula,
+        real=dtype.kind == "f",
+        simplify=not is_paper,
+        single_precision=dtype.char in "fF",
+        constants=constants,
+    )
     chooser = Chooser(kernels, metric_for(options.cost, dtype, bool(constants)))
     lowering = Lowering(form, chooser, options.freedom)
     best, fallback = best_formulations(lowering)

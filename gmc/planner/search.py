@@ -103,9 +103,15 @@ def _search(
 def _rewrites(
     formulation: Formulation, rules: Sequence[Rule], table: SymbolTable
 ) -> Iterator[Rewrite]:
+    present = {term.coefficient for terms in formulation.definitions.values() for term in terms}
+
+    def keeps_range(rewrite: Rewrite) -> bool:
+        coefficients = (term.coefficient for terms in rewrite.changes.values() for term in terms)
+        return all(each in present or table.may_gather(each) for each in coefficients)
+
     for rule in rules:
         try:
-            yield from rule(formulation, table)
+            yield from filter(keeps_range, rule(formulation, table))
         except Error:
             # Such as a coefficient that overflows. The formula as written is still fine.
             continue

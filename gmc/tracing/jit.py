@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from gmc.algebra.expressions import Output
 from gmc.algebra.formula import Formula
 from gmc.algebra.properties import declared_names
 from gmc.calling import PYTHON_NUMBERS, promotion_type
@@ -28,7 +29,7 @@ from gmc.tracing.tracer import Trace, Tracer
 Properties = str | Sequence[str]
 _COMPILE_OPTIONS = ("method", "cost", "kernels", "rewrites")
 # These select code or sizes, as in np.eye(n), so the function sees their real values.
-_STATIC = (int, bool, str, type(None))
+_STATIC = (int, str, type(None), np.integer, np.bool_, np.dtype)
 
 
 class CacheInfo(NamedTuple):
@@ -90,12 +91,16 @@ class JitFunction:
                 program.run(dict(zip(program.inputs, inputs, strict=True)), check=True).values()
             )
         else:
-            results = list(program(*inputs)) if len(compiled.forms) > 1 else [program(*inputs)]
-        shaped = zip(results, compiled.forms, strict=True)
+            results = list(program(*inputs)) if len(program.outputs) > 1 else [program(*inputs)]
+        shaped = zip(results[-len(compiled.forms) :], compiled.forms, strict=True)
         return compiled.container([_in_form(result, *form) for result, form in shaped])
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else MethodType(self, instance)
+
+    def __reduce__(self) -> str:
+        """Like a plain function, it is pickled by name and is its own copy."""
+        return getattr(self._function, "__qualname__", "")
 
     def program(self, /, *arguments: Any, **named: Any) -> Program:
         """The program that a call with these arguments runs."""
@@ -139,8 +144,10 @@ class JitFunction:
         # A rebound variable may now lead to other variables.
         self._surroundings = Surroundings(self._function)
         trace = Trace()
-        returned = self._trace(trace, values)
+        with trace.guarding(filter(_is_object, values.values())):
+            returned = self._trace(trace, values)
         results = [trace.lift(each) for each in _parts(returned)]
+        trace.is_over = True
         is_stable = not (
             trace.captured or self._surroundings.is_opaque or any(map(_is_object, values.values()))
         )
@@ -170,7 +177,7 @@ class JitFunction:
         positional, named = [], {}
         for name, value in values.items():
             stand_in = value
-            if type(value) not in _STATIC and not _is_object(value):
+            if not isinstance(value, _STATIC) and not _is_object(value):
                 stand_in = trace.operand(name, value, self._properties.get(name, ()))
             parameter = self._signature.parameters.get(name.partition("[")[0])
             if parameter is None or parameter.kind >= parameter.KEYWORD_ONLY:
@@ -187,15 +194,14 @@ class JitFunction:
         values: dict[str, Any],
     ) -> _Compiled:
         names = ["result"] if len(results) == 1 else [f"result{n + 1}" for n in range(len(results))]
-        formula = Formula.from_expressions(
-            {n: r.expression for n, r in zip(names, results, strict=True)}
-        )
+        outputs = [Output(n, r.expression) for n, r in zip(names, results, strict=True)]
+        formula = Formula.of([*trace.stages, *outputs])
         sources = tuple(trace.aliases.get(each.name, each.name) for each in formula.inputs)
         types = [
             promotion_type(values[name], numeric_array(values[name], name)) for name in sources
         ]
         dtype = promoted(result.element for result in results)
-        forced_type = dtype if dtype != promoted(types) or len(results) > 1 else None
+        forced_type = dtype if dtype != promoted(types) or len(formula.outputs) > 1 else None
         program = Program(formula, self._options, dtype, {})
         return _Compiled(
             program,
@@ -256,9 +262,9 @@ def _checked_properties(
 
 def _is_object(value: object) -> bool:
     """Whether it is something like `self`, which the function receives as it is."""
-    if type(value) is np.ndarray or type(value) in _STATIC or type(value) in PYTHON_NUMBERS:
+    if type(value) is np.ndarray or isinstance(value, _STATIC) or type(value) in PYTHON_NUMBERS:
         return False
-    is_data = any(hasattr(value, name) for name in ("__array__", "shape", "__float__"))
+    is_data = any(hasattr(type(value), name) for name in ("__array__", "toarray", "__float__"))
     return not is_data and not isinstance(value, list | tuple)
 
 
@@ -266,7 +272,7 @@ def _signature_of(argument: tuple[str, Any]) -> tuple[object, ...]:
     name, value = argument
     if type(value) is np.ndarray:
         return name, value.shape, value.dtype
-    if type(value) in _STATIC:
+    if isinstance(value, _STATIC):
         return name, type(value), value
     if _is_object(value):
         return name, type(value)

@@ -1,5 +1,6 @@
 """Finds what a function reads besides its arguments, so that a plan cannot go stale."""
 
+import dis
 from collections.abc import Callable, Iterator
 from functools import partial
 from types import CodeType, FunctionType, ModuleType
@@ -10,6 +11,11 @@ import numpy as np
 Reader = Callable[[], Any]
 _PLAIN_VALUES = (int, float, complex, str, type(None), np.number, np.bool_)
 _LIBRARIES = ("numpy", "scipy", "builtins", "math", "functools", "_functools", "_operator")
+# What those libraries offer that may answer differently each time.
+_IMPURE = frozenset(
+    ("random", "stats", "io", "load", "loadtxt", "genfromtxt", "fromfile", "memmap")
+) | {"globals", "eval", "exec", "open", "input", "getattr", "vars", "__import__", "__dict__"}
+_SIDE_EFFECTS = frozenset(("IMPORT_NAME", "STORE_ATTR", "STORE_GLOBAL"))
 
 
 class Surroundings:
@@ -17,6 +23,7 @@ class Surroundings:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._readers: list[Reader] = []
+        self._root = function
         # Whether something is read whose changes `snapshot` cannot see, such as an attribute.
         self.is_opaque = not isinstance(function, FunctionType)
         self._visit(function, set())
@@ -29,24 +36,37 @@ class Surroundings:
         if not isinstance(function, FunctionType) or function in seen:
             return
         seen.add(function)
-        scope = function.__globals__
-        readers: list[Reader] = [
-            partial(scope.get, name) for name in _names(function.__code__) if name in scope
-        ]
+        scope, codes = function.__globals__, list(_codes(function.__code__))
+        names = {name for code in codes for name in code.co_names}
+        operations = {each.opname for code in codes for each in dis.get_instructions(code)}
+        self.is_opaque |= bool(names & _IMPURE or operations & _SIDE_EFFECTS)
+        readers: list[Reader] = [partial(scope.get, name) for name in names if name in scope]
         readers += [partial(_content, cell) for cell in function.__closure__ or ()]
         self._readers += readers
-        for value in (reader() for reader in readers):
-            if not isinstance(value, _PLAIN_VALUES) and not _is_from_library(value):
+        values = [reader() for reader in readers]
+        self.is_opaque |= bool(vars(function))
+        # The root's defaults arrive as arguments.
+        if function is not self._root:
+            values += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        for value in values:
+            if not isinstance(value, _PLAIN_VALUES) and not _is_pure_library(value):
                 self.is_opaque |= not isinstance(value, FunctionType)
                 self._visit(value, seen)
 
 
-def _is_from_library(value: object) -> bool:
+def _is_pure_library(value: object) -> bool:
+    if isinstance(value, np.ufunc):
+        return True
     if isinstance(value, ModuleType):
-        return value.__name__.partition(".")[0] in _LIBRARIES
-    home = str(getattr(value, "__module__", "")).partition(".")[0]
-    is_routine = callable(value) and not isinstance(value, partial)
-    return isinstance(value, np.ufunc) or (is_routine and home in _LIBRARIES)
+        path = value.__name__.split(".")
+    elif callable(value) and not isinstance(value, partial):
+        # A bound method, such as a generator's or a dict's, reads its object.
+        if not isinstance(getattr(value, "__self__", None), ModuleType | None):
+            return False
+        path = [*str(getattr(value, "__module__", "")).split("."), getattr(value, "__name__", "")]
+    else:
+        return False
+    return path[0] in _LIBRARIES and _IMPURE.isdisjoint(path)
 
 
 def _identity(value: object) -> object:
@@ -60,8 +80,8 @@ def _content(cell: Any) -> Any:
         return None
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _codes(constant)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any, NoReturn
 
@@ -15,6 +16,7 @@ from gmc.algebra.expressions import (
     Inverse,
     Literal,
     Matrix,
+    Output,
     Scalar,
     Scale,
     Zero,
@@ -25,6 +27,8 @@ from gmc.errors import ArgumentError, DimensionError, ShapeError, TraceError
 from gmc.runtime.arguments import numeric_array
 from gmc.runtime.library import Array, DType
 
+_KEPT = "{} cannot be kept past a call of gmc.jit. Return it, and store the result."
+
 
 class Trace:
     """One run of a function. `tape` identifies it, and `captured` has the arrays it closed over."""
@@ -34,6 +38,9 @@ class Trace:
         self.captured: dict[str, Array] = {}
         # Operands made by np.diag, and the argument that each takes its entries from.
         self.aliases: dict[str, str] = {}
+        # A loop doubles its formula with each pass, unless results on the way get a name.
+        self.stages: list[Output] = []
+        self.is_over = False
 
     def operand(self, name: str, value: object, properties: tuple[str, ...] = ()) -> Tracer:
         array = numeric_array(value, name)
@@ -49,11 +56,18 @@ class Trace:
         else:
             expression = Matrix(name, array.shape, *properties)
         element = promotion_type(value, array)
-        return self.record(expression, array.ndim, element, name, array.shape)
+        tracer = self.record(expression, array.ndim, element, name, array.shape)
+        tracer.imitated = type(value)
+        return tracer
 
     def record(
         self, expression: Expression, ndim: int, element: DType | complex, *entry: object
     ) -> Tracer:
+        if self.is_over:
+            raise TraceError(_KEPT.format("A traced array"))
+        if expression.is_large:
+            expression = Output(f"stage{len(self.stages) + 1}", expression)
+            self.stages.append(expression)
         parts = (each.index if isinstance(each, Tracer) else each for each in entry)
         self.tape.append((repr(element), *parts))
         return Tracer(self, expression, ndim, element, len(self.tape))
@@ -62,7 +76,7 @@ class Trace:
         """Make a tracer of anything that the function combines with one."""
         if isinstance(value, Tracer):
             if value.trace is not self:
-                raise TraceError("A traced array from another call is used in this one.")
+                raise TraceError(_KEPT.format("A traced array from another call"))
             return value
         array = numeric_array(value, "A value inside the function")
         element = promotion_type(value, array)
@@ -73,7 +87,23 @@ class Trace:
             return self.record(scaled, 2, element, "identity", array[0, 0].item(), array.shape)
         name = f"captured array {len(self.captured) + 1}"
         self.captured[name] = array.copy("K")
-        return self.operand(name, array)
+        return self.operand(name, value)
+
+    @contextmanager
+    def guarding(self, objects: Iterable[object]) -> Iterator[None]:
+        """Puts back and reports each attribute of `objects` that was set to a tracer."""
+        before = [(vars(each), dict(vars(each))) for each in objects if hasattr(each, "__dict__")]
+        kept = []
+        try:
+            yield
+        finally:
+            for now, earlier in before:
+                for name in [name for name, value in now.items() if type(value) is Tracer]:
+                    kept.append(name)
+                    del now[name]
+                    now.update({name: earlier[name]} if name in earlier else {})
+        if kept:
+            raise TraceError(_KEPT.format(f"The attribute {kept[0]}"))
 
 
 def _is_multiple_of_identity(array: Array) -> bool:
@@ -109,6 +139,10 @@ def _result(expression: Expression, ndim: int, name: str, *operands: Tracer) -> 
         if is_weak
         else np.result_type(*elements)
     )
+    if name in ("add", "matmul", "negative") and element == np.dtype(bool):
+        raise TraceError(f"gmc.jit cannot trace logic on the Boolean {operands[0]}.")
+    if name in ("inv", "divide") and isinstance(element, np.dtype) and element.kind in "biu":
+        element = np.dtype(float)
     return operands[0].trace.record(expression, ndim, element, name, *operands)
 
 
@@ -120,26 +154,32 @@ def _matmul(a: Tracer, b: Tracer) -> Tracer:
     return _result(a.expression @ b.expression, b.ndim, "matmul", a, b)
 
 
+def _scales(a: Tracer, b: Tracer) -> bool:
+    """Whether NumPy broadcasts `a` to the shape of `b` as one number."""
+    return a.size == 1 and a.ndim <= b.ndim
+
+
 def _multiply(a: Tracer, b: Tracer) -> Tracer:
-    if a.ndim and b.ndim:
+    if not _scales(a, b) and not _scales(b, a):
         raise TraceError(
             f"gmc.jit cannot trace the elementwise product (*) of {a} and {b}. "
             "For a matrix product, use @."
         )
-    scalar, other = (b, a) if a.ndim else (a, b)
+    scalar, other = (a, b) if _scales(a, b) else (b, a)
     return _result(Scale(scalar.expression, other.expression), other.ndim, "multiply", a, b)
 
 
 def _divide(a: Tracer, b: Tracer) -> Tracer:
-    if b.ndim:
+    if not _scales(b, a):
         raise TraceError(f"gmc.jit cannot trace elementwise division (/) by {b}.")
     return _result(a.expression / b.expression, a.ndim, "divide", a, b)
 
 
 def _add(a: Tracer, b: Tracer) -> Tracer:
     # Python's sum() starts from 0.
-    if isinstance(a.expression, Literal) and not a.expression.value:
-        return _result(b.expression, b.ndim, "add", a, b)
+    for zero, other in ((a, b), (b, a)):
+        if isinstance(zero.expression, Literal) and not zero.expression.value:
+            return _result(other.expression, other.ndim, "add", a, b)
     if a.shape != b.shape:
         raise TraceError(f"gmc.jit cannot trace a sum (+ or -) that broadcasts {a} and {b}.")
     return _result(a.expression + b.expression, a.ndim, "add", a, b)
@@ -154,7 +194,10 @@ def _copy(a: Tracer) -> Tracer:
 
 
 def _negative(a: Tracer) -> Tracer:
-    return _result(-a.expression, a.ndim, "negative", a)
+    value = a.expression
+    return _result(
+        Literal(-value.value) if isinstance(value, Literal) else -value, a.ndim, "negative", a
+    )
 
 
 def _conjugate(a: Tracer) -> Tracer:
@@ -196,8 +239,24 @@ def _power(base: Tracer, exponent: Tracer) -> Tracer:
     count = exponent.expression.value if isinstance(exponent.expression, Literal) else 0.5
     if base.ndim or count not in range(-limits.CHAIN_FACTORS, limits.CHAIN_FACTORS):
         raise TraceError(f"gmc.jit traces ** for a scalar and a whole number only, not for {base}.")
-    one = base.trace.lift(1)
+    one = _result(Literal(1), 0, "one", base, exponent)
     return reduce(_multiply if count.real > 0 else _divide, [base] * int(abs(count)), one)
+
+
+def _matrix_power(a: Tracer, exponent: Tracer) -> Tracer:
+    count = exponent.expression.value if isinstance(exponent.expression, Literal) else 0.5
+    if a.ndim != 2 or a.shape[0] != a.shape[1] or count.imag or count.real % 1:
+        raise TraceError(f"np.matrix_power needs a square matrix and a whole number, not {a}.")
+    base, times = _inv(a) if count.real < 0 else a, int(abs(count))
+    power = base.expression**times if times else Identity(len(a))
+    return _result(power, 2, f"power {times}", base)
+
+
+def _in_place(self: Tracer, other: object) -> Any:
+    """It would also change every alias and view, and perhaps the caller's array."""
+    if self.imitated is np.ndarray or self.ndim:
+        _refusal("an update in place", " Write a = a + b instead of a += b.")(self)
+    return NotImplemented
 
 
 class Tracer:
@@ -214,6 +273,13 @@ class Tracer:
         self.ndim = ndim
         self.element = element
         self.index = index
+        is_weak = not isinstance(element, np.dtype)
+        self.imitated: type = np.ndarray if ndim else type(element) if is_weak else self.dtype.type
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Makes `isinstance` and `np.isscalar` take the branch that they take on real values."""
+        return self.imitated
 
     @property
     def dtype(self) -> DType:
@@ -248,10 +314,7 @@ class Tracer:
     __sub__, __rsub__ = _operator(_subtract), _operator(_subtract, reflected=True)
     __pow__, __rpow__ = _operator(_power), _operator(_power, reflected=True)
 
-    # An update in place would also change every alias and view, and perhaps the caller's array.
-    __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = _refusal(
-        "an update in place", " Write a = a + b instead of a += b."
-    )
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = _in_place
     __getitem__ = __setitem__ = __iter__ = _refusal("indexing")
     __array__ = _refusal("a conversion to an array", " Use numpy.linalg's inv and solve.")
     __bool__ = __float__ = __int__ = __complex__ = __index__ = _refusal("a use of the value")
@@ -263,16 +326,14 @@ class Tracer:
             raise AttributeError(name)
         raise TraceError(f"gmc.jit cannot trace .{name} on {self}.")
 
-    def __array_ufunc__(
-        self, ufunc: Any, method: str, *inputs: object, **options: object
-    ) -> Tracer:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: object, **options: object) -> Any:
         return self.__array_function__(
             ufunc if method == "__call__" else getattr(ufunc, method), (), inputs, options
         )
 
-    def __array_function__(
-        self, function: Any, types: object, arguments: Any, options: Any
-    ) -> Tracer:
+    def __array_function__(self, function: Any, types: object, arguments: Any, options: Any) -> Any:
+        if function in _QUERIES and not options:
+            return function(np.broadcast_to(self.dtype.type(0), self.shape), *arguments[1:])
         traced, arity = _FUNCTIONS.get(function, (None, 0))
         if traced is None or options or len(arguments) != arity:
             extra = " with these arguments" if traced else ""
@@ -282,11 +343,14 @@ class Tracer:
         return traced(*map(self.trace.lift, arguments))
 
 
+# These depend on the shape and the type alone.
+_QUERIES = (np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj)
 _FUNCTIONS: dict[Any, tuple[Callable[..., Tracer] | None, int]] = {
     np.matmul: (_matmul, 2),
     np.dot: (_dot, 2),
     np.vdot: (lambda a, b: _matmul(_conjugate(_as_vector(a)), _as_vector(b)), 2),
     np.outer: (_outer, 2),
+    np.inner: (lambda a, b: _dot(a, _transpose(b) if a.ndim else b), 2),
     np.add: (_add, 2),
     np.subtract: (_subtract, 2),
     np.multiply: (_multiply, 2),
@@ -298,6 +362,7 @@ _FUNCTIONS: dict[Any, tuple[Callable[..., Tracer] | None, int]] = {
     np.diag: (_diag, 1),
     np.linalg.inv: (_inv, 1),
     np.linalg.solve: (lambda a, b: _matmul(_inv(a), b), 2),
+    np.linalg.matrix_power: (_matrix_power, 2),
     np.linalg.multi_dot: (_matmul, 1),
 }
 

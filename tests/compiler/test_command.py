@@ -162,6 +162,13 @@ def test_a_doubtful_csv_is_refused_with_its_cause(folder, text, message):
         read(folder, text)
 
 
+@pytest.mark.parametrize("text", ["id,x\n7,1\n2,2\n4,3", ",x\n0,1\n1,2\n2,3", "1,1\n2,2\n3,3"])
+def test_two_columns_are_not_taken_for_decimal_commas(folder, text):
+    with pytest.raises(gmc.FileError, match="two columns"):
+        read(folder, text, (3, 1))
+    assert read(folder, text, (3, 1), decimal=",")[:, 0] % 1 == pytest.approx([0.1, 0.2, 0.3])
+
+
 def test_fuzzed_csv_gives_a_table_or_a_gmc_error(folder):
     rng, tables = random.Random(0), 0
     for _ in range(1500):

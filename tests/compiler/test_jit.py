@@ -1,3 +1,6 @@
+import copy
+import functools
+import pickle
 import types
 
 import numpy as np
@@ -13,7 +16,50 @@ X, v, w = rng.standard_normal((6, 3)), rng.standard_normal(6), rng.standard_norm
 M = A @ A.T
 inv, solve = np.linalg.inv, np.linalg.solve
 
+
+def conjugate_gradients(M, b):
+    x, residual, direction, total = 0 * b, b, b, 0.0
+    for _ in range(5):
+        step = (residual @ residual) / (direction @ M @ direction)
+        x, later = x + step * direction, residual - step * (M @ direction)
+        direction = later + (later @ later) / (residual @ residual) * direction
+        residual = later
+        total += step
+    return x, total
+
+
+def repeated(step, count):
+    return lambda A, h, x: functools.reduce(lambda x, _: step(A, h, x), range(count), x)
+
+
+def taylor_step(A, h, x):
+    term = x
+    for order in range(1, 5):
+        term = h / order * (A @ term)
+        x = x + term
+    return x
+
+
+A32, v32 = A.astype("f4"), v.astype("f4")
 FUNCTIONS = [
+    (lambda A, B=None: A + B if isinstance(B, np.ndarray) else A, (A, B)),
+    (lambda A, s: s * A if np.isscalar(s) and isinstance(s, float) else A, (A, 2.0)),
+    (lambda A, v: A if np.isscalar(v) or not np.isscalar(v @ v) else -A, (A, v)),
+    (lambda A: np.ndim(A) * np.shape(A)[0] * A if not np.iscomplexobj(A) else A, (A,)),
+    (lambda A, n, kind: A - 0 + np.eye(n, dtype=kind), (A32, np.int64(6), np.float32)),
+    (lambda A, X, v: (np.inner(A, X.T), np.inner(A, v), np.inner(2, X)), (A, X, v)),
+    (lambda A: tuple(np.linalg.matrix_power(A, n) for n in (-2, 0, 3)), (A,)),
+    (lambda A, c: A / (c.T @ c) * (c.T @ A @ c), (A, v[:, None])),
+    (lambda A, v: inv(A) @ v, (np.eye(6, dtype="i1"), v32)),
+    (lambda z: (z @ z) ** 0, (v + 1j,)),
+    (conjugate_gradients, (M + 30 * np.eye(6), v)),
+    (repeated(lambda A, h, x: x - h * (A @ x), 40), (A, 0.01, v)),
+    # Neither the product of the scalars nor that of the matrices fits single precision.
+    (repeated(lambda A, h, x: h * (A @ x), 4), (1e11 * A32, 1e-11, v32)),
+    (repeated(lambda A, h, x: (h * A) @ x, 5), (1e11 * A32, 1e-11, v32)),
+    (repeated(lambda A, h, x: A @ x / 1e4, 12), (1e4 * A32, 1, v32)),
+    (repeated(lambda A, h, x: A @ x / h, 12), (1e30 * A, 1e30, v)),
+    (taylor_step, (1e11 * A32, 1e-11, v32)),
     (lambda X, M, y: inv(X.T @ inv(M) @ X) @ X.T @ inv(M) @ y, (X, M, v)),
     (lambda A, v: v @ A, (A, v)),
     (lambda A, v, w: v @ A @ w, (A, v, w)),
@@ -92,6 +138,7 @@ def update_in_place(A, v):
         (lambda A: scipy.linalg.inv(A), (A,), "cannot trace"),
         (lambda v: v if v @ v > 0 else -v, (v,), "comparison"),
         (update_in_place, (A, v), "in place"),
+        (lambda A, B: A @ B, (A > 0, B > 0), "logic on the Boolean A"),
         (lambda A: None, (A,), "must return arrays"),
         (lambda S, v: S @ v, (np.ones((2, 6, 6)), v), "S has the shape .* stacks"),
         (lambda S, v: S @ v, (scipy.sparse.eye_array(6), v), "S is sparse"),
@@ -122,6 +169,58 @@ def test_a_plan_never_goes_stale():
         np.testing.assert_allclose(closed_over_number(v), factor * v)
         np.testing.assert_allclose(reads_attribute(v), settings.shift * v)
         weights[0], factor, settings.shift = 7, 3.0, 5.0
+
+
+def test_a_plan_sees_defaults_attributes_and_random_numbers():
+    settings, normal = {"scale": 1.0}, np.random.normal
+
+    def with_default(v, settings=settings):
+        return settings["scale"] * v
+
+    def with_attribute(v):
+        return with_attribute.scale * v
+
+    lookup, with_attribute.scale = settings.get, 1.0
+    functions = [lambda v: with_default(v), with_attribute, lambda v: lookup("scale") * v]
+    functions += [lambda v: np.random.rand() * v, lambda v: normal() * v]
+    compiled = list(map(gmc.jit, functions))
+    for scale in (1.0, 5.0):
+        settings["scale"] = with_attribute.scale = scale
+        for ours, theirs in zip(compiled, functions, strict=True):
+            np.random.seed(int(scale))
+            actual = ours(v)
+            np.random.seed(int(scale))
+            np.testing.assert_allclose(actual, theirs(v))
+
+
+def test_a_traced_array_cannot_be_kept():
+    class Filter:
+        shape = (6, 6)
+
+        @gmc.jit
+        def predict(self, A):
+            self.P = A @ self.P @ A.T
+
+    state, kept = Filter(), []
+    state.P = M
+    with pytest.raises(gmc.TraceError, match="attribute P cannot be kept"):
+        state.predict(A)
+    assert state.P is M
+    gmc.jit(lambda A: kept.append(A) or A)(A)
+    with pytest.raises(gmc.TraceError, match="cannot be kept"):
+        kept[0] @ v
+
+
+@gmc.jit
+def squared(A):
+    return A @ A
+
+
+def test_functions_and_programs_reach_other_processes():
+    assert pickle.loads(pickle.dumps(squared)) is copy.deepcopy(squared) is squared
+    left, right = gmc.Matrix("A", (6, 6)), gmc.Matrix("B", (6, 6))
+    program = gmc.compile(sum([left**-2, right]), constants={"B": B}, cost="flops")
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(program))(A), inv(A @ A) + B)
 
 
 def test_methods_and_nested_calls():

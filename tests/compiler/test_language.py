@@ -119,6 +119,8 @@ def test_an_error_shows_the_line_a_caret_and_the_shapes():
     [
         ("Y = lamda*A", "Did you mean 'lambda'"),
         ("Y = a", "Unknown name 'a'. Did you mean 'A'"),
+        ("Y = A^2^3", "power of a power is ambiguous"),
+        ("Y = A¹²", "power of a power is ambiguous"),
         ("Y = tran(A)", "Did you mean 'trans'"),
         ("Matrx C(n, n)", "Did you mean 'Matrix'"),
         ("Matrix C(n, n) <Symetric>", "Did you mean 'Symmetric'"),
