@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import gmc
 from gmc.codegen import python
 from gmc.kernels.catalogue import BY_NAME
-from gmc.runtime import factorizations, narrow, triangular, workspace
+from gmc.runtime import brief, factorizations, narrow, triangular, workspace
 
 ROUNDS = 3
 NEVER = 1 << 62
@@ -50,6 +50,7 @@ TECHNIQUES: dict[str, tuple[dict[str, Any], list[tuple[Any, str, Any]], Any]] = 
         [(narrow, "tiles_pay", lambda: not USES_TILES)],
         is_narrow,
     ),
+    "NumPy's newer GEMV": ({}, [(brief, "prefers_numpy_gemv", lambda: False)], uses("gemv")),
     "Recursive triangular solve": (
         {},
         [(triangular, "RECURSIVE_FROM_COLUMNS", NEVER)],

@@ -1,8 +1,8 @@
 """What generated Python calls. Source that `gmc emit` wrote imports these names."""
 
 from gmc.runtime.arguments import as_given, dense, diagonal, number, padded_diagonal, vector
-from gmc.runtime.blas import symm, syrk, trmm
-from gmc.runtime.brief import gemv, symv, trmv, trsv
+from gmc.runtime.blas import symm, syrk
+from gmc.runtime.brief import gemv, symv, trmm, trmv, trsv
 from gmc.runtime.elementwise import (
     add_diagonal,
     axpy,

@@ -1,8 +1,8 @@
 """Finds SciPy's BLAS and LAPACK routines, and turns arrays into arguments for them.
 
 SciPy's Python wrappers copy any block that is not contiguous. Its Cython function pointers take
-a leading dimension, and ctypes calls them without the GIL. All of gmc stays in this one library,
-because the idle threads of a second BLAS would spin against ours.
+a leading dimension, and ctypes calls them without the GIL. Whatever may start threads stays in this
+one library, because the idle threads of a second BLAS would spin against ours.
 """
 
 import ctypes
@@ -53,9 +53,18 @@ def routine(name: str, dtype: DType) -> Callable[..., None]:
 @cache
 def blas_pool() -> Any:
     """threadpoolctl's handle on this BLAS, or None. NumPy's wheels bring another."""
-    pools = ThreadpoolController().select(user_api="blas").lib_controllers
-    ours = [pool for pool in pools if "numpy" not in Path(pool.filepath).parent.name]
-    return next(iter(ours or pools), None)
+    return next((pool for pool in _pools() if pool is not numpy_pool()), numpy_pool())
+
+
+@cache
+def numpy_pool() -> Any:
+    """The handle on the BLAS of NumPy's wheel, or None."""
+    return next((pool for pool in _pools() if "numpy" in Path(pool.filepath).parent.name), None)
+
+
+@cache
+def _pools() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def _integer_type() -> DType:

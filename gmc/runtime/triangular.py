@@ -5,7 +5,7 @@ Stock TRSM runs at a third to two thirds of GEMM's rate, because of its diagonal
 
 import numpy as np
 
-from gmc.runtime import blas, lapack, narrow
+from gmc.runtime import blas, brief, lapack, narrow
 from gmc.runtime.elementwise import by_columns
 from gmc.runtime.library import Array
 
@@ -27,11 +27,11 @@ def halfway(order: int) -> int:
 def trsm(a: Array, b: Array, lower: bool, unit: bool = False) -> None:
     """b := a^-1 b, where a is triangular and b is a matrix or a vector."""
     if b.ndim == 1:
-        blas.trsv(a, b, lower, unit)
+        brief.trsv(a, b, lower, unit)
     elif b.shape[1] == 1:
         blas.trsv(a, b[:, 0], lower, unit)
     elif b.shape[1] < RECURSIVE_FROM_COLUMNS or b.size < 2000:
-        blas.trsm(a, b, lower, unit)
+        brief.trsm(a, b, lower, unit)
     else:
         _solve_by_halves(a, b, lower, unit)
 
@@ -52,7 +52,7 @@ def _solve_by_halves(a: Array, b: Array, lower: bool, unit: bool) -> None:
         blas.trsm(a, strip, lower, unit)
         b[...] = strip
     else:
-        blas.trsm(a, b, lower, unit)
+        brief.trsm(a, b, lower, unit)
 
 
 def _solving_order(order: int, lower: bool) -> tuple[slice, slice]:

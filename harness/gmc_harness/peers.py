@@ -28,6 +28,10 @@ from gmc_harness.processes import Child, ChildFailed, dies_with_parent, usable_c
 # Parsing a C++ library takes longer than compiling a chain, so many chains share a unit.
 PROBLEMS_PER_UNIT = 25
 _COMPILER_BYTES = 4 << 30
+# NumPy asks Linux for huge pages. This gives a peer's malloc the same.
+_HUGE_PAGES = "glibc.malloc.hugetlb=1"
+# glibc caches the slivers around an aligned block, which keeps a freed matrix from being reused.
+_ALIGNED_REUSE = ":glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
 # Where a peer's program for a problem is: its folder, command and index, or else its error.
 Launch = dict[str, Any]
 
@@ -123,13 +127,14 @@ class Peer:
 
     def __init__(self, launch: Launch) -> None:
         self.folder = launch["folder"]
-        # NumPy asks Linux for huge pages. This gives a peer's malloc the same.
-        environment = {"GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")}
+        program, *arguments = launch["run"]
+        is_compiled = program.startswith("./")
+        tunables = _HUGE_PAGES + _ALIGNED_REUSE * is_compiled
+        environment = {"GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", tunables)}
         # An older OpenBLAS does not recognise a newer processor, and runs at half speed.
         if "OPENBLAS_CORETYPE" not in os.environ and our_blas().get("internal_api") == "openblas":
             environment["OPENBLAS_CORETYPE"] = our_blas()["architecture"]
-        program, *arguments = launch["run"]
-        program = str(Path(self.folder, program)) if program.startswith("./") else program
+        program = str(Path(self.folder, program)) if is_compiled else program
         self._child = Child([program, *arguments], environment, Path(self.folder))
         self.version = self._answer()
 

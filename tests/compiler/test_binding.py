@@ -8,6 +8,7 @@ import threading
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import as_strided
+from threadpoolctl import threadpool_limits
 
 import gmc
 from gmc.errors import BlasError
@@ -20,7 +21,7 @@ ROUTINES = [
     if inspect.isfunction(function)
     and function.__module__ == module.__name__
     and name[0] != "_"
-    and name != "clear"
+    and name not in ("clear", "prefers_numpy_gemv")
 ]
 
 
@@ -51,6 +52,17 @@ def test_narrow_products_in_tiles(monkeypatch, sizes, orders):
         frame[1:-1, 1:-1] += 0 if beta else np.nan
         narrow.gemm(a, b, frame[1:-1, 1:-1], 2, beta)
         np.testing.assert_allclose(frame, expected, rtol=1e-12)
+
+
+def test_on_several_threads_no_second_blas_is_woken(monkeypatch):
+    monkeypatch.setattr(brief, "_pool_with_faster_gemv", library.blas_pool)
+    a, x = np.arange(6.0).reshape(2, 3), np.ones(3)
+    for threads in (1, 2):
+        out = np.full(2, np.nan)
+        with threadpool_limits(threads):
+            assert brief.prefers_numpy_gemv() == (library.blas_pool().num_threads == 1)
+            brief.gemv(a, x, out)
+        assert out.tolist() == [3, 12]
 
 
 def test_the_integer_width_is_measured_and_enforced():
