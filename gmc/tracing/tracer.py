@@ -9,11 +9,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from gmc import limits
 from gmc.algebra.expressions import (
     Expression,
     Identity,
-    Inverse,
     Literal,
     Matrix,
     Output,
@@ -23,9 +21,10 @@ from gmc.algebra.expressions import (
     abridged,
 )
 from gmc.calling import promotion_type
-from gmc.errors import ArgumentError, DimensionError, ShapeError, TraceError
+from gmc.errors import ArgumentError, TraceError
 from gmc.runtime.arguments import numeric_array
 from gmc.runtime.library import Array, DType
+from gmc.tracing import operations
 
 _KEPT = "{} cannot be kept past a call of gmc.jit. Return it, and store the result."
 
@@ -116,7 +115,7 @@ def _is_multiple_of_identity(array: Array) -> bool:
 def _operator(function: Callable[..., Tracer], reflected: bool = False) -> Callable[..., Tracer]:
     def method(self: Tracer, *others: object, **options: object) -> Tracer:
         if options or len(others) + 1 != function.__code__.co_argcount:
-            name = function.__name__.strip("_")
+            name = function.__name__
             raise TraceError(f"gmc.jit cannot trace {name} with these arguments, used on {self}.")
         operands = [self, *map(self.trace.lift, others)]
         return function(*(reversed(operands) if reflected else operands))
@@ -124,132 +123,15 @@ def _operator(function: Callable[..., Tracer], reflected: bool = False) -> Calla
     return method
 
 
+def _both_ways(function: Callable[..., Tracer]) -> tuple[Callable[..., Tracer], ...]:
+    return _operator(function), _operator(function, reflected=True)
+
+
 def _refusal(operation: str, advice: str = "") -> Callable[..., NoReturn]:
     def method(self: Tracer, *arguments: object, **options: object) -> NoReturn:
         raise TraceError(f"gmc.jit cannot trace {operation} on {self}.{advice}")
 
     return method
-
-
-def _result(expression: Expression, ndim: int, name: str, *operands: Tracer) -> Tracer:
-    elements = [operand.element for operand in operands]
-    is_weak = not any(isinstance(element, np.dtype) for element in elements)
-    element = (
-        max(elements, key=lambda each: isinstance(each, complex))
-        if is_weak
-        else np.result_type(*elements)
-    )
-    if name in ("add", "matmul", "negative") and element == np.dtype(bool):
-        raise TraceError(f"gmc.jit cannot trace logic on the Boolean {operands[0]}.")
-    if name in ("inv", "divide") and isinstance(element, np.dtype) and element.kind in "biu":
-        element = np.dtype(float)
-    return operands[0].trace.record(expression, ndim, element, name, *operands)
-
-
-def _matmul(a: Tracer, b: Tracer) -> Tracer:
-    if not a.ndim or not b.ndim or a.shape[-1] != b.shape[0]:
-        raise ShapeError(f"Cannot form the matrix product of {a} and {b}.")
-    if a.ndim == 1:
-        return _result(b.expression.T @ a.expression, b.ndim - 1, "matmul", a, b)
-    return _result(a.expression @ b.expression, b.ndim, "matmul", a, b)
-
-
-def _scales(a: Tracer, b: Tracer) -> bool:
-    """Whether NumPy broadcasts `a` to the shape of `b` as one number."""
-    return a.size == 1 and a.ndim <= b.ndim
-
-
-def _multiply(a: Tracer, b: Tracer) -> Tracer:
-    if not _scales(a, b) and not _scales(b, a):
-        raise TraceError(
-            f"gmc.jit cannot trace the elementwise product (*) of {a} and {b}. "
-            "For a matrix product, use @."
-        )
-    scalar, other = (a, b) if _scales(a, b) else (b, a)
-    return _result(Scale(scalar.expression, other.expression), other.ndim, "multiply", a, b)
-
-
-def _divide(a: Tracer, b: Tracer) -> Tracer:
-    if not _scales(b, a):
-        raise TraceError(f"gmc.jit cannot trace elementwise division (/) by {b}.")
-    return _result(a.expression / b.expression, a.ndim, "divide", a, b)
-
-
-def _add(a: Tracer, b: Tracer) -> Tracer:
-    # Python's sum() starts from 0.
-    for zero, other in ((a, b), (b, a)):
-        if isinstance(zero.expression, Literal) and not zero.expression.value:
-            return _result(other.expression, other.ndim, "add", a, b)
-    if a.shape != b.shape:
-        raise TraceError(f"gmc.jit cannot trace a sum (+ or -) that broadcasts {a} and {b}.")
-    return _result(a.expression + b.expression, a.ndim, "add", a, b)
-
-
-def _subtract(a: Tracer, b: Tracer) -> Tracer:
-    return _add(a, _negative(b))
-
-
-def _copy(a: Tracer) -> Tracer:
-    return a
-
-
-def _negative(a: Tracer) -> Tracer:
-    value = a.expression
-    return _result(
-        Literal(-value.value) if isinstance(value, Literal) else -value, a.ndim, "negative", a
-    )
-
-
-def _conjugate(a: Tracer) -> Tracer:
-    return _result(a.expression.conj(), a.ndim, "conjugate", a)
-
-
-def _transpose(a: Tracer) -> Tracer:
-    return _result(a.expression.T, 2, "transpose", a) if a.ndim == 2 else a
-
-
-def _dot(a: Tracer, b: Tracer) -> Tracer:
-    return _matmul(a, b) if a.ndim and b.ndim else _multiply(a, b)
-
-
-def _outer(a: Tracer, b: Tracer) -> Tracer:
-    if (a.ndim, b.ndim) != (1, 1):
-        raise TraceError(f"gmc.jit traces np.outer of 1-D arrays only, not of {a} and {b}.")
-    return _result(a.expression @ b.expression.T, 2, "outer", a, b)
-
-
-def _inv(a: Tracer) -> Tracer:
-    if a.ndim != 2 or a.shape[0] != a.shape[1]:
-        raise DimensionError(f"Cannot invert {a}: it is not a square matrix.")
-    return _result(Inverse(a.expression), 2, "inv", a)
-
-
-def _diag(a: Tracer) -> Tracer:
-    operand = a.expression
-    if a.ndim != 1 or not isinstance(operand, Matrix):
-        raise TraceError(f"gmc.jit traces np.diag of a 1-D argument only, not of {a}.")
-    name = f"diag({operand.name})"
-    a.trace.aliases[name] = operand.name
-    return _result(
-        Matrix(name, a.shape * 2, "Diagonal", *operand.declared & {"Positive"}), 2, "diag", a
-    )
-
-
-def _power(base: Tracer, exponent: Tracer) -> Tracer:
-    count = exponent.expression.value if isinstance(exponent.expression, Literal) else 0.5
-    if base.ndim or count not in range(-limits.CHAIN_FACTORS, limits.CHAIN_FACTORS):
-        raise TraceError(f"gmc.jit traces ** for a scalar and a whole number only, not for {base}.")
-    one = _result(Literal(1), 0, "one", base, exponent)
-    return reduce(_multiply if count.real > 0 else _divide, [base] * int(abs(count)), one)
-
-
-def _matrix_power(a: Tracer, exponent: Tracer) -> Tracer:
-    count = exponent.expression.value if isinstance(exponent.expression, Literal) else 0.5
-    if a.ndim != 2 or a.shape[0] != a.shape[1] or count.imag or count.real % 1:
-        raise TraceError(f"np.matrix_power needs a square matrix and a whole number, not {a}.")
-    base, times = _inv(a) if count.real < 0 else a, int(abs(count))
-    power = base.expression**times if times else Identity(len(a))
-    return _result(power, 2, f"power {times}", base)
 
 
 def _in_place(self: Tracer, other: object) -> Any:
@@ -301,18 +183,18 @@ class Tracer:
     def __repr__(self) -> str:
         return f"{abridged(repr(self.expression))} of shape {self.shape}"
 
-    T = mT = property(_transpose)
-    transpose = _operator(_transpose)
-    conj = conjugate = _operator(_conjugate)
-    dot = _operator(_dot)
-    copy = __pos__ = _operator(_copy)
-    __neg__ = _operator(_negative)
-    __matmul__, __rmatmul__ = _operator(_matmul), _operator(_matmul, reflected=True)
-    __mul__, __rmul__ = _operator(_multiply), _operator(_multiply, reflected=True)
-    __truediv__, __rtruediv__ = _operator(_divide), _operator(_divide, reflected=True)
-    __add__, __radd__ = _operator(_add), _operator(_add, reflected=True)
-    __sub__, __rsub__ = _operator(_subtract), _operator(_subtract, reflected=True)
-    __pow__, __rpow__ = _operator(_power), _operator(_power, reflected=True)
+    T = mT = property(operations.transpose)
+    transpose = _operator(operations.transpose)
+    conj = conjugate = _operator(operations.conjugate)
+    dot = _operator(operations.dot)
+    copy = __pos__ = _operator(operations.copy)
+    __neg__ = _operator(operations.negative)
+    __matmul__, __rmatmul__ = _both_ways(operations.matmul)
+    __mul__, __rmul__ = _both_ways(operations.multiply)
+    __truediv__, __rtruediv__ = _both_ways(operations.divide)
+    __add__, __radd__ = _both_ways(operations.add)
+    __sub__, __rsub__ = _both_ways(operations.subtract)
+    __pow__, __rpow__ = _both_ways(operations.power)
 
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = _in_place
     __getitem__ = __setitem__ = __iter__ = _refusal("indexing")
@@ -334,7 +216,7 @@ class Tracer:
     def __array_function__(self, function: Any, types: object, arguments: Any, options: Any) -> Any:
         if function in _QUERIES and not options:
             return function(np.broadcast_to(self.dtype.type(0), self.shape), *arguments[1:])
-        traced, arity = _FUNCTIONS.get(function, (None, 0))
+        traced, arity = operations.FUNCTIONS.get(function, (None, 0))
         if traced is None or options or len(arguments) != arity:
             extra = " with these arguments" if traced else ""
             raise TraceError(f"gmc.jit cannot trace np.{function.__name__}{extra}, used on {self}.")
@@ -345,29 +227,3 @@ class Tracer:
 
 # These depend on the shape and the type alone.
 _QUERIES = (np.shape, np.ndim, np.size, np.iscomplexobj, np.isrealobj)
-_FUNCTIONS: dict[Any, tuple[Callable[..., Tracer] | None, int]] = {
-    np.matmul: (_matmul, 2),
-    np.dot: (_dot, 2),
-    np.vdot: (lambda a, b: _matmul(_conjugate(_as_vector(a)), _as_vector(b)), 2),
-    np.outer: (_outer, 2),
-    np.inner: (lambda a, b: _dot(a, _transpose(b) if a.ndim else b), 2),
-    np.add: (_add, 2),
-    np.subtract: (_subtract, 2),
-    np.multiply: (_multiply, 2),
-    np.divide: (_divide, 2),
-    np.power: (_power, 2),
-    np.negative: (_negative, 1),
-    np.conjugate: (_conjugate, 1),
-    np.transpose: (_transpose, 1),
-    np.diag: (_diag, 1),
-    np.linalg.inv: (_inv, 1),
-    np.linalg.solve: (lambda a, b: _matmul(_inv(a), b), 2),
-    np.linalg.matrix_power: (_matrix_power, 2),
-    np.linalg.multi_dot: (_matmul, 1),
-}
-
-
-def _as_vector(a: Tracer) -> Tracer:
-    if a.ndim != 1:
-        raise TraceError(f"gmc.jit traces np.vdot of 1-D arrays only, not of {a}.")
-    return a
