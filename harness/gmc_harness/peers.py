@@ -136,6 +136,7 @@ class Peer:
             environment["OPENBLAS_CORETYPE"] = our_blas()["architecture"]
         program = str(Path(self.folder, program)) if is_compiled else program
         self._child = Child([program, *arguments], environment, Path(self.folder))
+        self.pid = self._child.process.pid
         self.version = self._answer()
 
     def load(self, index: int, folder: Path) -> None:
@@ -161,7 +162,7 @@ class Peer:
 
     def first_evaluation(self) -> tuple[float, int | None]:
         """Its seconds and, on Linux, by how much it raises the peak of resident memory."""
-        status = Path(f"/proc/{self._child.process.pid}")
+        status = Path(f"/proc/{self.pid}")
         try:
             (status / "clear_refs").write_text("5")
             before = _peak_bytes(status)
@@ -172,9 +173,7 @@ class Peer:
     def blas(self) -> str:
         """The file names of the BLAS libraries that it has loaded."""
         try:
-            paths = (
-                Path(each.path) for each in psutil.Process(self._child.process.pid).memory_maps()
-            )
+            paths = (Path(each.path) for each in psutil.Process(self.pid).memory_maps())
             names = {
                 path.name
                 for path in paths

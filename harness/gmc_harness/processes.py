@@ -15,6 +15,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -126,6 +127,32 @@ def usable_cores() -> list[int]:
 def pin_to(cores: Sequence[int]) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, cores)
+
+
+@contextlib.contextmanager
+def threads_apart(pids: Sequence[int]) -> Iterator[None]:
+    """Keep each process's main thread on one of our cores, and its other threads on the rest.
+
+    Linux may wake a BLAS thread on its caller's core. Each then spins for a whole time slice.
+    """
+    cores = usable_cores()
+    places = {}
+    for pid in pids if len(cores) > 1 else ():
+        others = sorted({int(task.name) for task in Path(f"/proc/{pid}").glob("task/*")} - {pid})
+        # A pool's threads have consecutive numbers, and so get a core each.
+        places |= {pid: cores[0], **dict(zip(others, cycle(cores[1:])))} if others else {}
+
+    def move(thread: int, to: Sequence[int]) -> None:
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(thread, to)
+
+    try:
+        for thread, core in places.items():
+            move(thread, [core])
+        yield
+    finally:
+        for thread in places:
+            move(thread, cores)
 
 
 def require_cores(threads: int) -> None:

@@ -1,6 +1,7 @@
 """The timing loop: one problem, in one worker process, with all implementations interleaved."""
 
 import math
+import os
 import random
 import statistics
 import tempfile
@@ -23,6 +24,7 @@ from gmc_harness.implementations import by_name, is_ours
 from gmc_harness.machine import blas_pools, host
 from gmc_harness.operands import operands_for
 from gmc_harness.peers import Peer
+from gmc_harness.processes import threads_apart
 from gmc_harness.reference import TOLERANCE, reference_results, relative_error
 from gmc_harness.tasks import Task
 
@@ -58,14 +60,15 @@ class Timing:
         self._warm_up(formula)
         # The limit reaches only libraries that are loaded, and a baseline may load its own.
         threadpool_limits(task.problem.threads)
-        self._repeat(list(self._timers), experiment.repetitions)
-        if close := self._close_rivals():
-            self._repeat(["gmc", *close], experiment.close_repetitions)
-        for name in self._peers.keys() & self._timers.keys():
-            with self._blaming(name):
-                self._peers[name].unload()
-        self._announce(None)
-        limits = roofline.measure_limits(experiment.roofline_order)
+        with threads_apart([os.getpid(), *(peer.pid for peer in self._peers.values())]):
+            self._repeat(list(self._timers), experiment.repetitions)
+            if close := self._close_rivals():
+                self._repeat(["gmc", *close], experiment.close_repetitions)
+            for name in self._peers.keys() & self._timers.keys():
+                with self._blaming(name):
+                    self._peers[name].unload()
+            self._announce(None)
+            limits = roofline.measure_limits(experiment.roofline_order)
         self._require_pinned()
         return {
             "host": host(),
