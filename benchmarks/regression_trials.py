@@ -6,6 +6,7 @@ a call has just taken.
 
 import argparse
 import contextlib
+import dataclasses
 import os
 import shutil
 import subprocess
@@ -22,7 +23,10 @@ from gmc_harness.problems import problems_of
 from gmc_harness.results import load_run
 
 CONFIG = Path(__file__).parents[1] / "configs" / "regress.toml"
-SLOWED_KERNEL = "gemm"
+# Every problem uses the first, and only some the second.
+SLOWED_KERNELS = ("gemm", "gesv")
+# A verdict on one problem needs more processes than one on the suite.
+TRACING_PROCESSES = 20
 SLOWER = """
 from time import perf_counter as _now
 
@@ -38,7 +42,7 @@ def _slower(function, share):
 """
 INJECTIONS = {
     "all": ("program.py", "Program.__call__ = _slower(Program.__call__, 0.10)"),
-    "kernel": ("runtime/__init__.py", f"{SLOWED_KERNEL} = _slower({SLOWED_KERNEL}, 0.30)"),
+    **{name: ("runtime/__init__.py", f"{name} = _slower({name}, 0.30)") for name in SLOWED_KERNELS},
 }
 LOAD = "import numpy\na = numpy.ones((1500, 1500))\nwhile True:\n    a @ a"
 
@@ -58,6 +62,8 @@ def run(folder: Path, kind: str, number: int) -> Path:
         # The worker processes inherit it, and so import the copy.
         environment["PYTHONPATH"] = str(package.parent.resolve())
     experiment, base = config.load(CONFIG)
+    if kind in ("untouched", *SLOWED_KERNELS):
+        experiment = dataclasses.replace(experiment, processes=TRACING_PROCESSES)
     problems = problems_of(experiment, base)
     manifest = running.manifest_for(experiment, experiment.implementations)
     with contextlib.ExitStack() as stack:
@@ -83,20 +89,14 @@ def tally(what: str, comparisons: list[Comparison]) -> None:
     print(f"{what}: {alarms} of {len(comparisons)} exit 1; the suite changes by {spread}")
 
 
-def trace_kernel(pairs: list[tuple[Path, Path]]) -> None:
-    """How often each problem is called slower, beside the kernel's share of its FLOPs."""
-    comparisons = [compared(*pair) for pair in pairs]
-    tally(f"{SLOWED_KERNEL} 30% slower", comparisons)
-    for index, problem in enumerate(load_run(pairs[0][0]).problems.values()):
-        program = gmc.compile(problem.text)
-        share = (
-            sum(step.flops for step in program.steps if step.kernel == SLOWED_KERNEL)
-            / program.flops
-        )
-        found = [each.problems[index] for each in comparisons]
-        change = sum(each.evidence.change for each in found) / len(found)
-        flagged = sum(each.verdict == "slower" for each in found)
-        print(f"    {problem.name}: {share:4.0%} of FLOPs, {change:+6.1%}, slower {flagged}x")
+def trace_kernel(kernel: str, old: Path, new: Path) -> None:
+    """Each problem's verdict, beside the kernel's share of its FLOPs."""
+    print(f"{kernel} 30% slower:")
+    problems = load_run(old).problems
+    for each in compared(old, new).problems:
+        program = gmc.compile(problems[each.problem].text)
+        share = sum(step.flops for step in program.steps if step.kernel == kernel) / program.flops
+        print(f"    {share:4.0%} of FLOPs: {each.evidence.change:+6.1%}, {each.verdict}")
 
 
 def main() -> None:
@@ -105,9 +105,9 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=20)
     options = parser.parse_args()
     folder, trials = options.folder, range(options.trials)
-    runs = {"quiet": [run(folder, "quiet", 0)], "loaded": [], "all": [], "kernel": []}
+    runs = {"quiet": [run(folder, "quiet", 0)], "loaded": [], "all": []}
     for number in trials:
-        for kind in runs if number < 3 else ("quiet", "loaded", "all"):
+        for kind in runs:
             runs[kind].append(run(folder, kind, number + 1))
     quiet = runs["quiet"]
     tally("Unchanged, quiet", [compared(quiet[n], quiet[n + 1]) for n in trials])
@@ -117,7 +117,8 @@ def main() -> None:
     loaded = [compared(runs["loaded"][n - 1], runs["loaded"][n]) for n in trials]
     tally("Unchanged, both loaded", loaded)
     tally("All code 10% slower", [compared(quiet[n], runs["all"][n]) for n in trials])
-    trace_kernel(list(zip(quiet, runs["kernel"], strict=False)))
+    for kernel in SLOWED_KERNELS:
+        trace_kernel(kernel, run(folder, "untouched", 0), run(folder, kernel, 0))
 
 
 if __name__ == "__main__":

@@ -2,10 +2,12 @@
 
 import importlib.util
 import json
+import os
 import random
 import resource
 import signal
 import sys
+import threading
 
 import pandas as pd
 import psutil
@@ -13,7 +15,7 @@ import pyperf
 import pytest
 
 from gmc_harness.cli import main
-from gmc_harness.processes import usable_cores
+from gmc_harness.processes import threads_apart, usable_cores
 from gmc_harness.results import load_run
 from support.external import require
 from support.runs import NAMES, bench, finished_tasks, tiny_config, wait_until
@@ -261,3 +263,15 @@ def test_on_dask_a_lost_workers_problems_run_again(tmp_path):
 def test_peers_lists_what_is_missing_and_how_to_get_it(tmp_path, capsys):
     assert main(["peers", str(tiny_config(tmp_path, extra="peers = {octave = 'absent'}"))]) == 0
     assert "missing: install GNU Octave" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform != "linux" or len(usable_cores()) < 2, reason="needs two cores")
+def test_threads_are_kept_apart_while_timing():
+    cores, done = set(usable_cores()), threading.Event()
+    helper = threading.Thread(target=done.wait, daemon=True)
+    helper.start()
+    with threads_apart([os.getpid()]):
+        ours, theirs = os.sched_getaffinity(0), os.sched_getaffinity(helper.native_id)
+    assert len(ours) == len(theirs) == 1 and ours != theirs
+    assert os.sched_getaffinity(0) == os.sched_getaffinity(helper.native_id) == cores
+    done.set()
