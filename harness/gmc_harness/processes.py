@@ -136,7 +136,7 @@ def threads_apart(pids: Sequence[int]) -> Iterator[None]:
     Linux may wake a BLAS thread on its caller's core. Each then spins for a whole time slice.
     """
     cores = usable_cores()
-    places = {}
+    places: dict[int, int] = {}
     for pid in pids if len(cores) > 1 else ():
         others = sorted({int(task.name) for task in Path(f"/proc/{pid}").glob("task/*")} - {pid})
         # A pool's threads have consecutive numbers, and so get a core each.
