@@ -137,7 +137,7 @@ def threads_apart(pids: Sequence[int]) -> Iterator[None]:
     """
     cores = usable_cores()
     places: dict[int, int] = {}
-    for pid in pids if len(cores) > 1 else ():
+    for pid in pids if len(cores) > 1 and hasattr(os, "sched_setaffinity") else ():
         others = sorted({int(task.name) for task in Path(f"/proc/{pid}").glob("task/*")} - {pid})
         # A pool's threads have consecutive numbers, and so get a core each.
         places |= {pid: cores[0], **dict(zip(others, cycle(cores[1:])))} if others else {}

@@ -40,7 +40,8 @@ def overwrite(result, operands):
 
 def pinned(result, operands):
     threads = {pool["num_threads"] for pool in threadpool_info()}
-    assert threads == {len(os.sched_getaffinity(0))} == {int(os.environ["EXPECTED_THREADS"])}
+    cores = set().union(*(os.sched_getaffinity(int(t)) for t in os.listdir("/proc/self/task")))
+    assert threads == {len(cores)} == {int(os.environ["EXPECTED_THREADS"])}
     return result
 
 IMPLEMENTATIONS = [
