@@ -2,7 +2,7 @@
 
 import dis
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -36,10 +36,9 @@ class Surroundings:
         if not isinstance(function, FunctionType) or function in seen:
             return
         seen.add(function)
-        scope, codes = function.__globals__, list(_codes(function.__code__))
-        names = {name for code in codes for name in code.co_names}
-        operations = {each.opname for code in codes for each in dis.get_instructions(code)}
-        self.is_opaque |= bool(names & _IMPURE or operations & _SIDE_EFFECTS)
+        scope = function.__globals__
+        names, is_impure = _inspected(function.__code__)
+        self.is_opaque |= is_impure
         readers: list[Reader] = [partial(scope.get, name) for name in names if name in scope]
         readers += [partial(_content, cell) for cell in function.__closure__ or ()]
         self._readers += readers
@@ -78,6 +77,15 @@ def _content(cell: Any) -> Any:
         return cell.cell_contents
     except ValueError:
         return None
+
+
+@lru_cache(maxsize=1024)
+def _inspected(outer: CodeType) -> tuple[frozenset[str], bool]:
+    """The names in the code, and whether it is impure. An opaque function asks on each call."""
+    codes = list(_codes(outer))
+    names = frozenset(name for code in codes for name in code.co_names)
+    operations = {each.opname for code in codes for each in dis.get_instructions(code)}
+    return names, bool(names & _IMPURE or operations & _SIDE_EFFECTS)
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
