@@ -45,6 +45,8 @@ endif()
 check_cxx_source_compiles("#ifndef __x86_64__\n#error\n#endif\nint main() {}" is_x86)
 
 add_compile_options(-Wall -Wextra -fno-exceptions -fno-rtti -fno-math-errno -ffp-contract=off)
+# Fields that are joined into a vector cannot be forwarded from the stores that wrote them.
+add_compile_options(-fno-tree-slp-vectorize)
 if(GMC_STRICT)
   add_compile_options(-Werror)
 endif()

@@ -18,7 +18,6 @@ from gmc.codegen import c, column_major, explanation, julia, python
 from gmc.errors import ArgumentError, NoKernelError, OptionError, suggestion
 from gmc.execution import native, stacks
 from gmc.execution.calling import (
-    Shape,
     bind,
     check_destinations,
     prepared,
@@ -30,11 +29,12 @@ from gmc.execution.checks import verify
 from gmc.execution.foreign import Labels, require_faithful
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.once import once
+from gmc.execution.shortcuts import Repeatable
 from gmc.planner import Options, make_plan
 from gmc.planner.metrics import metric_name
 from gmc.planner.plan import Step
 from gmc.runtime.arguments import converted, promoted
-from gmc.runtime.library import Array, DType
+from gmc.runtime.library import Array, DType, Shape
 
 _EMITTERS = {"c": c.emit, "julia": julia.emit}
 LANGUAGES = ("python", *_EMITTERS)
@@ -88,12 +88,10 @@ class Program(engine.Dispatcher):
             and len(given) == len(self.inputs)
             and len(self._shortcuts) < _MOST_SHORTCUTS
         ):
-            shortcut = self._variant(call.dtype).evaluator.shortcut(
-                [given[name] for name in self.inputs],
-                self.inputs,
-                range(len(given)),
-                returns_tuple=len(results) > 1,
-            )
+            values = [given[name] for name in self.inputs]
+            repeatable = Repeatable(values, self.inputs, range(len(values)), len(results) > 1)
+            ranks = bytes([min(array.ndim, 2) for array in call.arrays.values()])
+            shortcut = self._variant(call.dtype).shortcut(repeatable, ranks)
             self._shortcuts.extend([shortcut] if shortcut else [])
         return results if len(results) > 1 else results[0]
 
@@ -123,6 +121,28 @@ class Program(engine.Dispatcher):
         """Internal. It is made on first use, since explaining a plan needs no BLAS."""
         kind = native.NativeEvaluator if native.supports(self._plan) else PythonEvaluator
         return kind(self._plan, self._dtype, self._prepared_constants)
+
+    def shortcut(
+        self, call: Repeatable, ranks: bytes, forms: Sequence[tuple[Shape, str]] = ()
+    ) -> Any:
+        """Internal. What lets the engine repeat the call, or None.
+
+        `ranks` has the dimensions of a member of each input. `forms` has each result's shape and
+        order, if they are not the program's own.
+        """
+        given = zip(self.inputs, call.inputs, ranks, strict=True)
+        leading = {n: a.shape[: a.ndim - r] for n, a, r in given if getattr(a, "ndim", 0) > r}
+        if not leading:
+            return self.evaluator.shortcut(call, forms)
+        shape, *others = set(self._stack_of(leading).values())
+        if (
+            others
+            or not shape
+            or not (stack := self._stack(frozenset(self.inputs - leading.keys())))
+        ):
+            return None
+        cores = [whole[len(shape) :] for whole, _ in forms] or result_shapes(self._plan, ranks)
+        return stack.shortcut(call, ranks, shape, cores)
 
     @once
     def operands(self) -> Mapping[str, Operand]:
@@ -222,11 +242,7 @@ class Program(engine.Dispatcher):
 
     def _run(self, call: _Call, out: Mapping[str, Array] | Array | None) -> dict[str, Any]:
         leading = {name: a.shape[:-2] for name, a in call.arrays.items() if a.ndim > 2}
-        # As in NumPy, a result is a stack of the inputs that it depends on.
-        stack_of = {
-            output: stacks.common_shape({n: leading[n] for n in leading if n in needed})
-            for output, needed in (self._dependencies.items() if leading else ())
-        }
+        stack_of = self._stack_of(leading) if leading else {}
         destinations = check_destinations(out, self._formula.outputs, call.result_types, stack_of)
         if leading:
             results = self._evaluate_stacks(call, stack_of)
@@ -242,6 +258,13 @@ class Program(engine.Dispatcher):
             if results[name] is not destination:
                 destination[...] = np.reshape(results[name], destination.shape)
         return results | destinations
+
+    def _stack_of(self, leading: Mapping[str, Shape]) -> dict[str, Shape]:
+        """As in NumPy, a result is a stack of the inputs that it depends on."""
+        return {
+            output: stacks.common_shape({n: leading[n] for n in leading if n in needed})
+            for output, needed in self._dependencies.items()
+        }
 
     def _evaluate_stacks(self, call: _Call, stack_of: Mapping[str, Shape]) -> dict[str, Any]:
         groups: dict[Shape, list[str]] = defaultdict(list)
@@ -265,13 +288,16 @@ class Program(engine.Dispatcher):
 
     def _evaluate_stack(self, arrays: Sequence[Array], shape: Shape) -> Sequence[Array]:
         shared = frozenset(n for n, a in zip(self.inputs, arrays, strict=True) if a.ndim <= 2)
-        if shared not in self._stacks:
-            self._stacks[shared] = self._plan_stack(shared)
-        if (stack := self._stacks[shared]) and 0 not in shape:
+        if (stack := self._stack(shared)) and 0 not in shape:
             return stack.evaluate(arrays, shape)
         results = [np.empty(shape + each.shape, self._dtype) for each in self._formula.outputs]
         stacks.member_by_member(self.evaluator, arrays, shape, results)
         return results
+
+    def _stack(self, shared: frozenset[str]) -> stacks.NativeStack | None:
+        if shared not in self._stacks:
+            self._stacks[shared] = self._plan_stack(shared)
+        return self._stacks[shared]
 
     def _plan_stack(self, shared: frozenset[str]) -> stacks.NativeStack | None:
         kernels = [

@@ -257,8 +257,17 @@ Outcome perform(const Frame<E>& frame, const Instruction& in, const Operands<E>&
 
 // BLAS takes a multiplier of zero as leave not to read an operand, whose NaN would then be lost.
 template <class E>
-Outcome compute(const Frame<E>& frame, const Instruction& in, const Operands<E>& o,
-                Context& context) {
+GMC_INLINE Outcome compute(const Frame<E>& frame, const Instruction& in, const Operands<E>& o,
+                           Context& context) {
+  if constexpr (is_real<E>) {
+    // Our own kernels read every operand, and this is the shortest way to them.
+    bool is_lower = in.operation == Operation::gemmt;
+    bool is_product = in.operation == Operation::product || in.operation == Operation::symv;
+    bool is_scaled = (in.more[0].slot & in.more[1].slot & in.more[2].slot) != NONE;
+    if ((is_product || is_lower) && !is_scaled && small::fits(o.x, o.y)) {
+      return small::multiply(o, is_lower, context), FINE;
+    }
+  }
   if constexpr (!is_lanes<E>) {
     if (o.y && (equals(o.alpha, 0) || (o.addend && equals(o.beta, 0)))) {
       Heap<E> memory(o.z.elements());

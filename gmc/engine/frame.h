@@ -56,12 +56,6 @@ constexpr bool has(const Instruction& instruction, Flag flag) {
 }
 
 template <class E>
-struct Operands {
-  Matrix<E> x, y, addend, z;
-  E alpha, beta;
-};
-
-template <class E>
 class Frame {
  public:
   const Code& code;
@@ -125,7 +119,7 @@ class Frame {
       Matrix<E> layout = dense<E>(nullptr, slot.rows, slot.columns, by_columns);
       buffer.down = layout.down, buffer.across = layout.across;
     }
-    slots[in.z.slot] = buffer;
+    slots[in.z.slot] = {buffer.data, buffer.down, buffer.across};
     o.z = (*this)[in.z];
     return o;
   }

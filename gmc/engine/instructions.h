@@ -134,6 +134,19 @@ constexpr Index SCRATCH_BYTES = 640 * 1024;
 // OpenBLAS's wheels are built for this many.
 constexpr int MOST_THREADS = 64;
 
+// The bytes of one array that a block of members touches, at `start + first member * step`.
+struct Stretch {
+  std::uintptr_t start, step, bytes;
+};
+
+// What the next block of a stack will need. Kernels prefetch a few lines of it at each turn, so
+// that memory and arithmetic are busy at the same time.
+struct Lookahead {
+  std::uintptr_t next, end, first_member;
+  const Stretch *stretch, *last_stretch;
+  Index lines_per_turn, turns;
+};
+
 struct Context {
   const Blas* blas;
   // SCRATCH_BYTES for each thread, aligned to a cache line.
@@ -142,7 +155,8 @@ struct Context {
   // Real data stays out of BLAS, which must not be entered from one of its own threads.
   bool own_kernels_only;
   // A bit for each lane whose problem has to be run again on its own.
-  unsigned troubled_lanes;
+  unsigned troubled_lanes = 0;
+  Lookahead* lookahead = nullptr;
 };
 
 struct Backend {

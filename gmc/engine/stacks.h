@@ -123,9 +123,7 @@ class Members {
     if (in.alpha.powers || in.beta.powers) return false;
     const Operands<E>* all = operands_.data;
     bool flips = operation == Operation::product && all[0].x.data != all[1].x.data;
-    auto oriented = [&](Operands<E> o) {
-      return flips ? Operands<E>{o.y.t(), o.x.t(), o.addend.t(), o.z.t(), o.alpha, o.beta} : o;
-    };
+    auto oriented = [&](const Operands<E>& o) { return flips ? o.t() : o; };
     Operands<E> result = oriented(all[0]);
     for (Matrix<E> Operands<E>::* part : {&Operands<E>::y, &Operands<E>::addend, &Operands<E>::z}) {
       Matrix<E>& a = result.*part;
@@ -172,6 +170,7 @@ class Lanes {
         views_(code.slot_count + code.buffer_count),
         operands_(code.instruction_count),
         routes_(code.input_count),
+        stretches_(W * code.input_count + code.output_count),
         memory_(elements_needed(code)),
         alone_(code, stack, 1) {
     if (!has_memory()) return;
@@ -181,6 +180,9 @@ class Lanes {
       routes_.data[i] = place_input(i, next);
       next += elements_of(code.slots[i]);
       if (routes_.data[i] == Route::shared) gather(i, 0, 1);
+      if (routes_.data[i] == Route::turned) {
+        add_stretches(stack.inputs[i].data, stack.inputs[i].steps[0], bytes_of<T>(code.slots[i]));
+      }
     }
     for (Index b = 0; b < code.buffer_count; b++) {
       const Buffer& buffer = code.buffers[b];
@@ -192,6 +194,10 @@ class Lanes {
         next += elements_of(slot);
       }
     }
+    for (Index o = 0; o < code.output_count; o++) {
+      Index bytes = bytes_of<T>(code.slots[code.output_slots[o]]);
+      add_stretches(stack.outputs[o], bytes, bytes);
+    }
     // Every block has its values in the same places.
     for (Index i = 0; i < code.instruction_count; i++) {
       operands_.data[i] = frame().operands_of(code.instructions[i], context);
@@ -201,12 +207,20 @@ class Lanes {
   Outcome run(Index first, Index count, Context& context) {
     if (!has_memory()) return failure(Status::no_memory);
     const Frame<V> frame = this->frame();
+    Lookahead ahead{0,
+                    0,
+                    std::uintptr_t(first + W),
+                    stretches_.data,
+                    stretches_.data + stretch_count_,
+                    lines_per_turn_,
+                    0};
+    context.lookahead = &ahead;
     for (Index i = 0; i < code_.input_count; i++) {
       if (routes_.data[i] == Route::turned && count == W) {
         const Argument& argument = stack_.inputs[i];
         Index step = argument.steps[0] / Index{sizeof(T)};
         lanes::from_members(reinterpret_cast<const T*>(argument.data) + first * step, step,
-                            size_of(code_.slots[i]), static_cast<V*>(frame.slots[i].data));
+                            size_of(code_.slots[i]), static_cast<V*>(frame.slots[i].data), context);
       } else if (routes_.data[i] != Route::shared) {
         gather(i, first, count);
       }
@@ -222,11 +236,13 @@ class Lanes {
     for (Index o = 0; o < code_.output_count; o++) {
       Index slot = code_.output_slots[o], size = size_of(code_.slots[slot]);
       T* to = reinterpret_cast<T*>(stack_.outputs[o]) + first * size;
-      if (count == W) lanes::to_members(static_cast<V*>(frame.slots[slot].data), size, to);
+      if (count == W) lanes::to_members(static_cast<V*>(frame.slots[slot].data), size, to, context);
       else
         copy<T>({static_cast<T*>(frame.slots[slot].data), size, count, W, 1},
                 dense(to, size, count));
     }
+    if (!lines_per_turn_)
+      lines_per_turn_ = divide_up(lines_, most(1, ahead.turns - stretch_count_ / 2));
     // The ordinary kernels either cope with the member, or say what is wrong with it.
     for (unsigned lanes = context.troubled_lanes & ((1u << count) - 1); lanes; lanes &= lanes - 1) {
       Outcome outcome = alone_.run(first + __builtin_ctz(lanes), 1, context);
@@ -246,11 +262,9 @@ class Lanes {
       case Operation::product:
       case Operation::symv:
       case Operation::gemmt:
-        return lanes::multiply(o.x, o.y, o.addend, o.z, o.alpha, o.beta,
-                               in.operation == Operation::gemmt);
+        return lanes::multiply(o, in.operation == Operation::gemmt, context);
       case Operation::trsm:
-        return lanes::triangular<true>(o.x, has(in, LOWER), has(in, UNIT), o.y, o.z, o.alpha,
-                                       context);
+        return lanes::triangular<true>(o, has(in, LOWER), has(in, UNIT), context);
       case Operation::potrf:
         return lanes::cholesky(o.x, o.z, context);
       case Operation::mirror:
@@ -274,8 +288,20 @@ class Lanes {
     return total;
   }
 
-  bool has_memory() const { return views_.data && operands_.data && routes_.data && memory_.data; }
+  bool has_memory() const {
+    return views_.data && operands_.data && routes_.data && stretches_.data && memory_.data;
+  }
   Frame<V> frame() const { return {code_, views_.data, views_.data + code_.slot_count}; }
+
+  void add_stretches(const char* data, Index step, Index bytes) {
+    for (Index m = 0; m < (step == bytes ? 1 : W); m++) {
+      Index length = step == bytes ? W * bytes : bytes;
+      stretches_.data[stretch_count_++] = {
+          reinterpret_cast<std::uintptr_t>(data) + std::uintptr_t(m * step), std::uintptr_t(step),
+          std::uintptr_t(length)};
+      lines_ += divide_up(length, 64);
+    }
+  }
 
   Route place_input(Index input, V* memory) {
     const Slot& slot = code_.slots[input];
@@ -316,7 +342,9 @@ class Lanes {
   Heap<View> views_;
   Heap<Operands<V>> operands_;
   Heap<Route> routes_;
+  Heap<Stretch> stretches_;
   Heap<V> memory_;
+  Index stretch_count_ = 0, lines_ = 0, lines_per_turn_ = 0;
   Members<T> alone_;
 };
 

@@ -12,10 +12,9 @@ from gmc.execution.foreign import numeric_array
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import Plan
 from gmc.runtime.arguments import padded_diagonal
-from gmc.runtime.library import Array, DType
+from gmc.runtime.library import Array, DType, Shape
 
 PYTHON_NUMBERS = (int, float, complex)
-Shape = tuple[int, ...]
 
 
 def bind(names: Sequence[str], positional: Sequence[Any], named: dict[str, Any]) -> dict[str, Any]:

@@ -14,9 +14,10 @@ from gmc.codegen import instructions
 from gmc.codegen.instructions import Origin, ranks_of
 from gmc.codegen.routine import error_name, handed_over, is_scalar
 from gmc.codegen.scalings import ScaledProduct, fold_scalings
-from gmc.execution.calling import Shape, result_shapes
+from gmc.execution.calling import result_shapes
+from gmc.execution.shortcuts import Repeatable, have_shapes
 from gmc.planner.plan import Plan, Step, Value
-from gmc.runtime.library import ELEMENT_TYPES, Array, DType
+from gmc.runtime.library import ELEMENT_TYPES, Array, DType, Shape
 
 # The arrays that hold a value between routines.
 Held = dict[Value, tuple[Array, ...]]
@@ -111,41 +112,22 @@ class NativeEvaluator:
             seconds[step.origin or step if isinstance(step, ScaledProduct) else step] += each
         return tuple(seconds[step] for step in self._plan.steps)
 
-    def shortcut(
-        self,
-        arguments: Sequence[Any],
-        names: Sequence[str | None],
-        sources: Sequence[Any],
-        forms: Sequence[tuple[Shape, str]] = (),
-        *,
-        returns_tuple: bool,
-        fixed: Sequence[int] = (),
-        guards: tuple[Any, ...] = (),
-        keywords: int = 0,
-    ) -> Any:
-        """What lets a dispatcher repeat a call with such arguments, or None if it cannot.
+    def shortcut(self, call: Repeatable, forms: Sequence[tuple[Shape, str]] = ()) -> Any:
+        """None if the engine cannot repeat the call.
 
-        `sources` has each input's position among the arguments, or its value. The arguments at the
-        positions in `fixed` must stay equal. `forms` has each result's shape and order, if
-        they are not the program's own. The last few arguments may be given by their `names`, and
-        the last `keywords` must be.
+        `forms` has each result's shape and order, if they are not the program's own.
         """
-        given = [arguments[each] if type(each) is int else each for each in sources]
-        is_plain = all(a.ndim <= 2 and a.dtype.isnative for a in arguments if type(a) is np.ndarray)
-        if not is_plain or not all(map(self._is_taken_as_it_is, self._arguments, given)):
+        ranks = bytes([np.ndim(each) for each in call.inputs])
+        if not call.needs_no_conversion(self._arguments, ranks, self._dtype):
             return None
-        ranks = bytes([np.ndim(each) for each in given])
         forms = forms or [(shape, "") for shape in result_shapes(self._plan, ranks)]
-        return engine.native.Shortcut(
+        if not have_shapes(self._routine.outputs, [shape for shape, _ in forms]):
+            return None
+        return call.shortcut(
             self._routine.native,
-            tuple(_expectation(each, n in fixed) for n, each in enumerate(arguments)),
-            tuple(names),
-            (*sources, *self._folded),
+            (*call.sources, *self._folded),
             ranks + ranks_in(self._folded),
             bytes([_output_rank(*form) for form in forms]),
-            returns_tuple,
-            guards,
-            len(arguments) - keywords,
         )
 
     def _run(self, arrays: Sequence[Array], out: tuple[Array | None, ...], timed: bool) -> Any:
@@ -154,12 +136,6 @@ class NativeEvaluator:
         shapes = result_shapes(self._plan, ranks[: len(arrays)])
         return self._routine.native.run(inputs, ranks, bytes(map(_output_rank, shapes)), out, timed)
 
-    def _is_taken_as_it_is(self, value: Value, given: Any) -> bool:
-        if is_scalar(value):
-            return type(given) in (float, np.float64, np.float32)
-        is_padded = not value.is_flat and np.ndim(given) == 1
-        return type(given) is np.ndarray and given.dtype == self._dtype and not is_padded
-
     def _can_fill(self, out: Array | None, inputs: Sequence[Array]) -> bool:
         return (
             type(out) is np.ndarray
@@ -167,19 +143,19 @@ class NativeEvaluator:
             and min(out.shape) > 1
             and out.dtype == self._dtype
             and out.flags.aligned
-            and out.flags.forc
+            and (_has_whole_rows(out) or _has_whole_rows(out.T))
             and not any(np.may_share_memory(out, array) for array in inputs)
         )
 
 
+def _has_whole_rows(array: Array) -> bool:
+    """As a block of a larger array by rows has, within the reach of BLAS's integers."""
+    step, rest = divmod(array.strides[0], array.itemsize)
+    return array.strides[1] == array.itemsize and not rest and array.shape[1] <= step < 2**31
+
+
 def _output_rank(shape: Shape, order: str = "") -> int:
     return _ORDERED[order] if order and len(shape) == 2 else len(shape) or _NUMBER
-
-
-def _expectation(argument: Any, is_fixed: bool) -> tuple[type, Any, int, Shape]:
-    if type(argument) is np.ndarray:
-        return np.ndarray, ..., argument.dtype.num, argument.shape
-    return type(argument), argument if is_fixed else ..., 0, ()
 
 
 def _error(origins: list[Origin], status: int, at: int, position: int, member: int) -> errors.Error:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from gmc import engine
 from gmc.codegen.routine import handed_over
 from gmc.errors import Error, ShapeError, in_member
-from gmc.execution.calling import Shape
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.native import Held, NativeEvaluator, Routine, preparation
+from gmc.execution.shortcuts import Repeatable, have_shapes
 from gmc.planner.plan import Plan, Step, Value
-from gmc.runtime.library import Array, DType
+from gmc.runtime.library import Array, DType, Shape
 
 # They call LAPACK, which a thread of the BLAS cannot, or would take another path in each lane.
 EXCLUDED_KERNELS = frozenset(
@@ -69,6 +70,7 @@ class NativeStack:
     """In `plan`, the operands that all members share count as constants, like the real ones."""
 
     def __init__(self, plan: Plan, dtype: DType, constants: Mapping[str, Array]) -> None:
+        self._plan, self._dtype = plan, dtype
         held: Held = {value: (constants[name],) for name, value in plan.inputs if name in constants}
         self._arguments = [value for name, value in plan.inputs if name not in constants]
         self._needed = handed_over(plan)
@@ -103,10 +105,38 @@ class NativeStack:
             held = self._shared.extend(held)
         inputs = tuple(array for value in self._routine.inputs for array in held[value])
         ranks = bytes([min(array.ndim, 2) for array in inputs])
+        matrices = bytes([2] * len(self._plan.outputs))
         try:
-            return self._routine.native.run_stack(inputs, ranks, shape, self._slice, self._in_lanes)  # type: ignore[no-any-return]
+            return self._routine.native.run_stack(inputs, ranks, matrices, self._layout(shape))  # type: ignore[no-any-return]
         except Error as error:
             raise in_member(error, np.unravel_index(error.member[0], shape)) from None
+
+    def shortcut(self, call: Repeatable, ranks: bytes, shape: Shape, cores: Sequence[Shape]) -> Any:
+        """None if the engine cannot repeat the call.
+
+        `ranks` has the dimensions of a member of each input, and `cores` the shapes of its results.
+        """
+        if (
+            self._shared
+            or not call.needs_no_conversion(self._arguments, ranks, self._dtype)
+            or not have_shapes(self._routine.outputs, cores)
+        ):
+            return None
+        inputs = {v: [(a, a.ndim) for a in arrays] for v, arrays in self._held.items()}
+        inputs |= {
+            v: [(s, r)] for v, s, r in zip(self._arguments, call.sources, ranks, strict=True)
+        }
+        needed = [each for value in self._routine.inputs for each in inputs[value]]
+        return call.shortcut(
+            self._routine.native,
+            [source for source, _ in needed],
+            bytes([rank for _, rank in needed]),
+            bytes(map(len, cores)),
+            self._layout(shape),
+        )
+
+    def _layout(self, shape: Shape) -> tuple[Shape, int, bool]:
+        return shape, self._slice, self._in_lanes
 
 
 def _split(steps: Sequence[Step], constants: set[Value]) -> tuple[list[Step], list[Step]]:

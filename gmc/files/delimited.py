@@ -12,8 +12,8 @@ import numpy as np
 from gmc.files.numerals import clean_table, exact_array, numbers
 from gmc.files.sheet import TRUTH_VALUES, Body, Row, find_body
 from gmc.files.text import plain_text
-from gmc.files.wanted import Shape, Wanted
-from gmc.runtime.library import Array
+from gmc.files.wanted import Wanted
+from gmc.runtime.library import Array, Shape
 
 _SEPARATOR_LINE = re.compile(r"sep=(.)\n", re.IGNORECASE)
 # 1,234 or 1.234 might be a thousand and more, or one and a bit.

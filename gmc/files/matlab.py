@@ -14,8 +14,8 @@ import numpy as np
 import scipy.io
 
 from gmc.files.numerals import EXACT_INTEGERS
-from gmc.files.wanted import Shape, Variable, Wanted, densified
-from gmc.runtime.library import Array
+from gmc.files.wanted import Variable, Wanted, densified
+from gmc.runtime.library import Array, Shape
 
 _HEADER_BYTES = 128
 _COMPRESSED, _OPAQUE, _LOGICAL_FLAG = 15, 17, 0x200

@@ -10,8 +10,8 @@ import numpy as np
 
 from gmc.files.numerals import complex_array, positions, spaced_table
 from gmc.files.text import plain_text
-from gmc.files.wanted import Shape, Variable, Wanted
-from gmc.runtime.library import Array
+from gmc.files.wanted import Variable, Wanted
+from gmc.runtime.library import Array, Shape
 
 HEADER = re.compile(r"[#%]\s*name:[^\r\n]*\s+[#%]\s*type:")
 _KEYWORD = re.compile(r"\s*[#%]\s*(\w+):(.*)", re.DOTALL)

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc.errors import FileError, suggestion
-from gmc.runtime.library import Array
+from gmc.runtime.library import Array, Shape
 
-Shape = tuple[int, ...]
 _TEXT_KINDS = ("char", "string", "sq_string")
 
 

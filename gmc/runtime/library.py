@@ -17,6 +17,7 @@ from gmc.errors import ArgumentError
 
 Array = NDArray[Any]
 DType = np.dtype[Any]
+Shape = tuple[int, ...]
 
 PREFIXES = {
     np.dtype(np.float32): "s",

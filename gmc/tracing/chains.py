@@ -11,6 +11,7 @@ from gmc import engine, limits
 from gmc.algebra.expressions import Expression, Matrix, multiply
 from gmc.compiler import compile
 from gmc.errors import ArgumentError, DimensionError, ShapeError
+from gmc.execution.shortcuts import Repeatable
 from gmc.program import Program
 from gmc.runtime.library import ELEMENT_TYPES, Array, DType
 
@@ -54,10 +55,8 @@ def _multiply(arrays: tuple[Any, ...], out: Array | None, shortcuts: list[Any]) 
     dtype = np.result_type(*given)
     named = {n: np.asarray(a, dtype) for n, a in zip(program.inputs, matrices, strict=True)}
     if out is None:
-        sources, forms = range(len(arrays)), [(shape, "")]
-        if shortcut := program.evaluator.shortcut(
-            arrays, program.inputs, sources, forms, returns_tuple=False
-        ):
+        call = Repeatable(arrays, program.inputs, range(len(arrays)), returns_tuple=False)
+        if shortcut := program.evaluator.shortcut(call, [(shape, "")]):
             shortcuts[:] = [shortcut, *shortcuts[: _MOST_PROGRAMS - 1]]
         return program.run(named)["result"].reshape(shape)[()]
     if not isinstance(out, np.ndarray):

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from gmc import limits
-from gmc.runtime.library import ELEMENT_TYPES, Array, DType
+from gmc.runtime.library import ELEMENT_TYPES, Array, DType, Shape
 
-Shape = tuple[int, ...]
 # A Python number stands for its own type, which does not widen an array's.
 Element = DType | complex
 BLAS_TYPES = frozenset(ELEMENT_TYPES)

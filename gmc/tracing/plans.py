@@ -19,9 +19,9 @@ from gmc.execution.checks import verify
 from gmc.planner import Options
 from gmc.program import Program
 from gmc.runtime.arguments import converted, promoted
-from gmc.runtime.library import DType
+from gmc.runtime.library import DType, Shape
 from gmc.tracing import costs
-from gmc.tracing.nodes import Node, Shape
+from gmc.tracing.nodes import Node
 
 _INPUTS = ("operand", "number", "prepared")
 # What rounding cannot make untrue, or what a factorization finds out.

@@ -129,9 +129,11 @@ void scale_rows(const E* d, bool divides, Matrix<E> y, Matrix<E> z, E alpha) {
 // Sets the part strictly above the diagonal to zero.
 template <class E>
 void clear_upper(Matrix<E> a) {
+  const bool by_columns = a.by_columns();
   for (Index j = 1; j < a.rows; j++) {
-    if (a.by_columns()) fill(a.block(0, j, j, 1), E{});
-    else fill(a.block(j - 1, j, 1, a.rows - j), E{});
+    E* run = by_columns ? &a(0, j) : &a(j - 1, j);
+    Index size = by_columns ? j : a.rows - j;
+    for (Index i = 0; i < size; i += WIDTH<E>) store(run + i, Vector<E>{}, size - i);
   }
 }
 

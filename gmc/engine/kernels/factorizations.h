@@ -16,32 +16,9 @@ Triangle<E> upper_of(Matrix<E> a) {
   return {a, false, false};
 }
 
-// The columns are contiguous, and padded to whole vectors.
-template <class T>
-Outcome cholesky_by_columns(const Matrix<T> a) {
-  constexpr Index W = WIDTH<T>;
-  for (Index j = 0; j < a.rows; j++) {
-    T root = 0, reciprocal = 0;
-    for (Index i = j / W * W; i < a.rows; i += W) {
-      Vector<T> v = load(&a(i, j));
-      for (Index p = 0; p < j; p++) v = multiply_add(-load(&a(i, p)), splat(a(j, p)), v);
-      if (i <= j) {
-        store(&a(i, j), v);
-        if (a(j, j) <= 0) return failure(Status::not_definite, j);
-        root = square_root(a(j, j)), reciprocal = 1 / root;
-      }
-      // What lies above the diagonal must not grow into numbers that are slow to handle.
-      auto row = lane_numbers<T>() + Integer<T>(i - j);
-      store(&a(i, j), row > 0 ? v * reciprocal : row == 0 ? splat(root) : Vector<T>{});
-    }
-  }
-  return FINE;
-}
-
 // The lower triangle of a := L, where a = L L^H. The rest is left undefined.
 template <class E>
 Outcome cholesky(Matrix<E> a, Context& context) {
-  constexpr Index LEAF = 32;
   Index order = a.rows;
   if constexpr (is_lanes<E>) {
     lanes::cholesky(a, a, context);
@@ -49,12 +26,10 @@ Outcome cholesky(Matrix<E> a, Context& context) {
     int info = blas::on_lower_triangle(Routine::potrf, a, context);
     return info ? failure(Status::not_definite, info - 1) : FINE;
   } else if constexpr (is_real<E>) {
-    if (order <= LEAF) {
-      alignas(64) E memory[LEAF * LEAF];
-      const Matrix<E> near{memory, order, order, 1, LEAF};
-      down_columns(a, [&](Index i, Index j, Vector<E> v, Index) { store(&near(i, j), v); });
-      Outcome outcome = cholesky_by_columns(near);
-      copy(near, a);
+    if (order <= small::BLOCK) {
+      Outcome outcome;
+      with_constant<small::BLOCK>(order,
+                                  [&](auto n) { outcome = small::cholesky<n>(a, a, context); });
       return outcome;
     }
     Index half = halfway<E>(order), rest = order - half;
@@ -172,7 +147,9 @@ Outcome lu(Matrix<E>& a, E* pivots, Context& context) {
     if (a.rows > 1 && a.by_columns() != by_lapack) a = in_other_layout(a);
     if (by_lapack) return blas::getrf(a, pivots, context);
     if constexpr (is_real<E>) {
-      if (!lu_by_halves(a, 0, a.rows, pivots, context)) return failure(Status::zero_pivot);
+      bool is_regular = a.rows <= small::BLOCK ? small::lu(a, pivots)
+                                               : lu_by_halves(a, 0, a.rows, pivots, context);
+      if (!is_regular) return failure(Status::zero_pivot);
     }
   }
   return FINE;

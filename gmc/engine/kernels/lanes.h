@@ -2,128 +2,182 @@
 // No layout is faster than another here, so they are the textbook's loops, in register blocks.
 #pragma once
 
-#include "elementwise.h"
+#include "small.h"
 
 namespace gmc::GMC_ISA::lanes {
 
-constexpr int BLOCK = VECTOR_BYTES == 64 ? 4 : 3;
+// What the registers hold: a block of a product, or a lower triangle of as many rows.
+constexpr int BLOCK_ROWS = VECTOR_BYTES == 64 ? 6 : 4, BLOCK_COLUMNS = VECTOR_BYTES == 64 ? 4 : 3;
 
-// Both functions turn as many members as there are lanes, which lie `step` apart, and prefetch the
-// next ones. The lanes have room for a multiple of that many elements.
-template <class T>
-GMC_INLINE void from_members(const T* from, Index step, Index size, Vector<T>* to) {
-  constexpr int W = WIDTH<T>;
-  for (Index i = 0; i < size; i += W) {
-    Vector<T> block[W];
-    GMC_UNROLL for (int m = 0; m < W; m++) {
-      block[m] = load(from + m * step + i, size - i);
-      prefetch(from, step == size ? W * (size + i + m) : (W + m) * step + i);
-    }
-    transpose(block);
-    GMC_UNROLL for (int m = 0; m < W; m++) to[i + m] = block[m];
+GMC_INLINE void look_ahead(const Context& context) {
+  Lookahead& ahead = *context.lookahead;
+  ahead.turns++;
+  if (ahead.next >= ahead.end) {
+    if (ahead.stretch == ahead.last_stretch) return;
+    const Stretch& stretch = *ahead.stretch++;
+    ahead.next = stretch.start + ahead.first_member * stretch.step;
+    ahead.end = ahead.next + stretch.bytes;
   }
+  const char* next = reinterpret_cast<const char*>(ahead.next);
+  Index lines = least(ahead.lines_per_turn, Index(ahead.end - ahead.next + 63) / 64);
+  for (Index line = 0; line < lines; line++) prefetch(next, 64 * line);
+  ahead.next += std::uintptr_t(64 * lines);
+}
+
+// These functions turn as many members as there are lanes, which lie `step` apart.
+template <int COUNT, class T>
+GMC_INLINE void turn_in(const T* from, Index step, Vector<T>* to) {
+  Vector<T> block[WIDTH<T>];
+  GMC_UNROLL for (int m = 0; m < WIDTH<T>; m++) {
+    block[m] = loaded_once(load(opaque(from + m * step), COUNT));
+  }
+  transpose(block);
+  GMC_UNROLL for (int e = 0; e < COUNT; e++) to[e] = block[e];
 }
 
 template <class T>
-GMC_INLINE void to_members(const Vector<T>* from, Index size, T* to) {
+GMC_NOINLINE void from_members(const T* from, Index step, Index size, Vector<T>* to,
+                               const Context& context) {
   constexpr int W = WIDTH<T>;
-  for (Index i = 0; i < size; i += W) {
+  if (size == 1 && step == 1) return void(*to = load(from));
+  for (; size >= W; size -= W, from += W, to += W) {
+    turn_in<W>(opaque(from), step, to);
+    look_ahead(context);
+  }
+  if (size)
+    with_constant<W - 1>(
+        size, [=](auto count) __attribute__((always_inline)) { turn_in<count>(from, step, to); });
+}
+
+// The lanes have room for a multiple of as many elements.
+template <class T>
+GMC_NOINLINE void to_members(const Vector<T>* from, Index size, T* to, const Context& context) {
+  constexpr int W = WIDTH<T>;
+  if (size == 1) return store(to, *from);
+  auto turn = [=](Index i, auto write) __attribute__((always_inline)) {
     Vector<T> block[W];
-    GMC_UNROLL for (int m = 0; m < W; m++) block[m] = from[i + m];
+    GMC_UNROLL for (int e = 0; e < W; e++) block[e] = loaded_once(from[i + e]);
     transpose(block);
-    GMC_UNROLL for (int m = 0; m < W; m++) {
-      store(to + m * size + i, block[m], size - i);
-      prefetch(to, W * (size + i + m));
+    T* first = opaque(to + i);
+    GMC_UNROLL for (int m = 0; m < W; m++) write(first + m * size, block[m], m);
+  };
+  if (size < W) {
+    // What a member writes beyond its end, the next one overwrites.
+    return turn(0, [=](T* at, Vector<T> v, int m) { store(at, v, (W - m) * size); });
+  }
+  for (Index i = 0; i < size; i += W) {
+    turn(least(i, size - W), [](T* at, Vector<T> v, int) { store(at, v); });
+    look_ahead(context);
+  }
+}
+
+template <int M, int N, class V>
+GMC_NOINLINE void product_block(const Operands<V>& o, Index i, Index j) {
+  V sums[N][M] = {};
+  Cursor<V> x(o.x, i, 0), y(o.y, 0, j);
+  for (Index p = o.x.columns; p; p--, x.move(0, 1), y.move(1, 0)) {
+    V row[N];
+    GMC_UNROLL for (int c = 0; c < N; c++) row[c] = loaded_once(y(0, c));
+    GMC_UNROLL for (int r = 0; r < M; r++) {
+      V factor = loaded_once(x(r, 0));
+      GMC_UNROLL for (int c = 0; c < N; c++) sums[c][r] = multiply_add(factor, row[c], sums[c][r]);
+    }
+  }
+  const V alpha = o.alpha, beta = o.beta;
+  Cursor<V> z(o.z, i, j);
+  if (o.addend) {
+    Cursor<V> addend(o.addend, i, j);
+    GMC_UNROLL for (int r = 0; r < M; r++) {
+      GMC_UNROLL for (int c = 0; c < N; c++) z(0, c) =
+          multiply_add(beta, addend(0, c), alpha * sums[c][r]);
+      z.move(1, 0), addend.move(1, 0);
+    }
+  } else {
+    GMC_UNROLL for (int r = 0; r < M; r++) {
+      GMC_UNROLL for (int c = 0; c < N; c++) z(0, c) = alpha * sums[c][r];
+      z.move(1, 0);
     }
   }
 }
 
 // z := alpha x y + beta addend, or with `lower` at least that triangle of it
 template <class V>
-void multiply(const Matrix<V>& x, const Matrix<V>& y, const Matrix<V>& addend, const Matrix<V>& z,
-              V alpha, V beta, bool lower) {
-  auto block = [&](Index i, Index j, auto height, auto width) __attribute__((always_inline)) {
-    constexpr int M = decltype(height)::value, N = decltype(width)::value;
-    V sums[N][M] = {};
-    for (Index p = 0; p < x.columns; p++) {
-      GMC_UNROLL for (int c = 0; c < N; c++) {
-        GMC_UNROLL for (int r = 0; r < M; r++) {
-          sums[c][r] = multiply_add(x(i + r, p), y(p, j + c), sums[c][r]);
-        }
-      }
-    }
-    GMC_UNROLL for (int c = 0; c < N; c++) {
-      GMC_UNROLL for (int r = 0; r < M; r++) {
-        V v = alpha * sums[c][r];
-        z(i + r, j + c) = addend ? v + beta * addend(i + r, j + c) : v;
-      }
-    }
-  };
-  for (Index j = 0; j < z.columns; j += BLOCK) {
-    for (Index i = lower ? j : 0; i < z.rows; i += BLOCK) {
-      with_constant<BLOCK>(z.rows - i, [&](auto height) {
-        with_constant<BLOCK>(z.columns - j, [&](auto width) { block(i, j, height, width); });
-      });
+GMC_INLINE void multiply(const Operands<V>& o, bool lower, const Context& context) {
+  for (Index j = 0, width; j < o.z.columns; j += width) {
+    width = next_part(o.z.columns - j, BLOCK_COLUMNS);
+    for (Index i = lower ? j : 0, height; i < o.z.rows; i += height) {
+      height = next_part(o.z.rows - i, BLOCK_ROWS);
+      look_ahead(context);
+      with_constants<BLOCK_ROWS, BLOCK_COLUMNS>(
+          height, width, [&](auto m, auto n) { product_block<m, n>(o, i, j); });
     }
   }
 }
 
-// z := alpha x y, or with SOLVE x^-1 y
-template <bool SOLVE, class V>
-void triangular(const Matrix<V>& x, bool lower, bool unit, const Matrix<V>& y, const Matrix<V>& z,
-                V alpha, Context& context) {
-  const Matrix<V>& known = SOLVE ? z : y;
-  for (Index step = 0; step < x.rows; step++) {
-    Index i = lower == SOLVE ? step : x.rows - 1 - step;
-    V diagonal = unit ? number<V>(1) : x(i, i);
-    if (SOLVE && !unit) fails(is_extreme(diagonal), context), diagonal = 1 / diagonal;
-    for (Index j = 0; j < z.columns; j += 2 * BLOCK) {
-      with_constant<2 * BLOCK>(z.columns - j, [&](auto width) {
-        constexpr int N = decltype(width)::value;
-        V sums[N] = {};
-        for (Index p = lower ? 0 : i + 1; p < (lower ? i : x.rows); p++) {
-          GMC_UNROLL for (int c = 0; c < N; c++) {
-            sums[c] = multiply_add(x(i, p), known(p, j + c), sums[c]);
-          }
-        }
-        GMC_UNROLL for (int c = 0; c < N; c++) {
-          z(i, j + c) = SOLVE ? (y(i, j + c) - sums[c]) * diagonal
-                              : alpha * multiply_add(y(i, j + c), diagonal, sums[c]);
-        }
-      });
+// N columns of z. x is lower triangular.
+template <bool SOLVE, int N, class V>
+GMC_NOINLINE void triangular_columns(const Operands<V>& o, bool unit, Index j, Context& context) {
+  const Index order = o.x.rows, first = SOLVE ? 0 : order - 1;
+  constexpr int STEP = SOLVE ? 1 : -1;
+  const Cursor<V> top(SOLVE ? o.z : o.y, 0, j);
+  Cursor<V> row(o.x, first, 0), y(o.y, first, j), z(o.z, first, j);
+  Mask<V> troubled{};
+  for (Index step = 0; step < order; step++, row.move(STEP, 0), y.move(STEP, 0), z.move(STEP, 0)) {
+    if (N > 2) look_ahead(context);
+    V sums[N] = {};
+    Cursor<V> x = row, known = top;
+    for (Index p = first + STEP * step; p; p--, x.move(0, 1), known.move(1, 0)) {
+      V factor = loaded_once(x(0, 0));
+      GMC_UNROLL for (int c = 0; c < N; c++) sums[c] = multiply_add(factor, known(0, c), sums[c]);
+    }
+    V diagonal = unit ? number<V>(1) : x(0, 0);
+    if (SOLVE && !unit) troubled |= is_extreme(diagonal), diagonal = 1 / diagonal;
+    GMC_UNROLL for (int c = 0; c < N; c++) {
+      z(0, c) = SOLVE ? (y(0, c) - sums[c]) * diagonal
+                      : o.alpha * multiply_add(y(0, c), diagonal, sums[c]);
     }
   }
+  fails(troubled, context);
+}
+
+// z := alpha x y, or with SOLVE x^-1 y
+template <bool SOLVE, class V>
+GMC_INLINE void triangular(const Operands<V>& given, bool lower, bool unit, Context& context) {
+  auto solve = [&](const Operands<V>& o) __attribute__((always_inline)) {
+    for (Index j = 0, width; j < o.z.columns; j += width) {
+      width = next_part(o.z.columns - j, BLOCK_ROWS);
+      with_constant<BLOCK_ROWS>(width,
+                                [&](auto n) { triangular_columns<SOLVE, n>(o, unit, j, context); });
+    }
+  };
+  lower ? solve(given) : solve(given.backwards());
 }
 
 // z := L, where a = L L^T. Only the lower triangle of `a` is read, and it may be z.
 template <class V>
 void cholesky(const Matrix<V>& a, const Matrix<V>& z, Context& context) {
-  for (Index j = 0; j < z.rows; j++) {
-    V pivot = a(j, j);
-    for (Index p = 0; p < j; p++) pivot = multiply_add(-z(j, p), z(j, p), pivot);
-    fails(pivot <= 0, context);
-    V root = square_root(pivot), reciprocal = 1 / root;
-    for (Index i = j + 1; i < z.rows; i += BLOCK) {
-      with_constant<BLOCK>(z.rows - i, [&](auto height) {
-        constexpr int M = decltype(height)::value;
-        V sums[M] = {};
-        for (Index p = 0; p < j; p++) {
-          GMC_UNROLL for (int r = 0; r < M; r++) sums[r] =
-              multiply_add(z(i + r, p), z(j, p), sums[r]);
-        }
-        GMC_UNROLL for (int r = 0; r < M; r++) {
-          z(i + r, j) = (a(i + r, j) - sums[r]) * reciprocal, z(j, i + r) = V{};
-        }
-      });
-    }
-    z(j, j) = root;
+  look_ahead(context);
+  if (z.rows <= BLOCK_ROWS) {
+    return with_constant<BLOCK_ROWS>(z.rows, [&](auto n) { small::cholesky<n>(a, z, context); });
   }
+  Index half = z.rows / 2, rest = z.rows - half;
+  const Matrix<V> below = z.block(half, 0, rest, half), corner = z.square(half, rest);
+  const V one = number<V>(1);
+  cholesky(a.square(0, half), z.square(0, half), context);
+  triangular<true, V>(
+      {z.square(0, half), a.block(half, 0, rest, half).t(), {}, below.t(), one, one}, true, false,
+      context);
+  multiply<V>({below, below.t(), a.square(half, rest), corner, -one, one}, true, context);
+  cholesky(corner, corner, context);
+  fill(z.block(0, half, half, rest), V{});
 }
 
 template <class V>
-void mirror(const Matrix<V>& a) {
-  for (Index j = 1; j < a.rows; j++) {
-    for (Index i = 0; i < j; i++) a(i, j) = a(j, i);
+GMC_NOINLINE void mirror(const Matrix<V>& a) {
+  Cursor<V> corner(a, 0, 0);
+  for (Index rest = a.rows - 1; rest; rest--, corner.move(1, 1)) {
+    Cursor<V> from = corner, to = corner;
+    for (Index i = rest; i; i--) from.move(1, 0), to.move(0, 1), to(0, 0) = from(0, 0);
   }
 }
 
@@ -151,6 +205,7 @@ void swap_rows(Matrix<V> z, const V* pivots, bool backwards) {
 template <class V>
 void getrf(const Matrix<V> a, V* pivots, Context& context) {
   for (Index j = 0; j < a.rows; j++) {
+    look_ahead(context);
     Mask<V> largest{};
     pivots[j] = number<V>(double(j));
     for (Index i = j; i < a.rows; i++) {

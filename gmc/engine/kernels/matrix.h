@@ -11,6 +11,10 @@ constexpr Index least(Index a, Index b) { return a < b ? a : b; }
 constexpr Index most(Index a, Index b) { return a > b ? a : b; }
 constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return divide_up(a, b) * b; }
+// At most `limit` of what remains. The last two parts are even, since a tiny one is slow.
+constexpr Index next_part(Index rest, Index limit) {
+  return rest <= limit ? rest : rest < 2 * limit ? (rest + 1) / 2 : limit;
+}
 
 template <class T>
 GMC_INLINE void exchange(T& a, T& b) {
@@ -101,9 +105,20 @@ struct Matrix {
   E* data;
   Index rows, columns, down, across;
 
+  Matrix() = default;
+  Matrix(E* first, Index height, Index width, Index row_step, Index column_step)
+      : data(first), rows(height), columns(width), down(row_step), across(column_step) {}
+  // Field by field. A wider load would wait until the stores before it have reached the cache.
+  Matrix(const Matrix& a) : Matrix(a.data, a.rows, a.columns, a.down, a.across) {}
+  Matrix& operator=(const Matrix& a) {
+    data = a.data, rows = a.rows, columns = a.columns, down = a.down, across = a.across;
+    return *this;
+  }
+
   E& operator()(Index i, Index j) const { return data[i * down + j * across]; }
   Matrix t() const { return {data, columns, rows, across, down}; }
   Matrix t(bool transposed) const { return transposed ? t() : *this; }
+  Matrix upside_down() const { return {&(*this)(rows - 1, 0), rows, columns, -down, across}; }
   // An empty block keeps the address, since its own could lie beyond the array.
   Matrix block(Index i, Index j, Index height, Index width) const {
     return {data && height && width ? &(*this)(i, j) : data, height, width, down, across};
@@ -130,6 +145,40 @@ struct Triangle : Matrix<E> {
   Triangle square(Index i, Index order) const { return {Matrix<E>::square(i, order), lower, unit}; }
 };
 
+// A place in a matrix, with the strides in bytes, which an instruction can add to an address for
+// nothing.
+template <class E>
+struct Cursor {
+  std::uintptr_t address;
+  Index down, across;
+
+  GMC_INLINE Cursor(const Matrix<E>& a, Index i, Index j)
+      : address(reinterpret_cast<std::uintptr_t>(&a(i, j))),
+        down(opaque(a.down * Index{sizeof(E)})),
+        across(opaque(a.across * Index{sizeof(E)})) {}
+  GMC_INLINE E& operator()(int i, int j) const {
+    return *reinterpret_cast<E*>(address + std::uintptr_t(i * down + j * across));
+  }
+  GMC_INLINE void move(int i, int j) {
+    address = opaque(address + std::uintptr_t(i * down + j * across));
+  }
+};
+
+// z := alpha operation(x, y) + beta addend
+template <class E>
+struct Operands {
+  Matrix<E> x, y, addend, z;
+  E alpha, beta;
+
+  // The same product, transposed.
+  Operands t() const { return {y.t(), x.t(), addend.t(), z.t(), alpha, beta}; }
+  // The same equations in reverse order, which turns an upper triangular x into a lower one.
+  Operands backwards() const {
+    return {
+        x.upside_down().t().upside_down().t(), y.upside_down(), {}, z.upside_down(), alpha, beta};
+  }
+};
+
 // Memory for the rare paths. It is null if there is none to be had.
 template <class E>
 class Heap {
@@ -153,6 +202,14 @@ GMC_INLINE void with_constant(Index count, Function function) {
     if (count < MOST) return with_constant<MOST - 1>(count, function);
   }
   function(std::integral_constant<int, MOST>());
+}
+
+template <int MOST_ROWS, int MOST_COLUMNS, class Function>
+GMC_INLINE void with_constants(Index rows, Index columns, Function function) {
+  with_constant<MOST_ROWS>(rows, [&](auto m) __attribute__((always_inline)) {
+    with_constant<MOST_COLUMNS>(columns,
+                                [&](auto n) __attribute__((always_inline)) { function(m, n); });
+  });
 }
 
 }  // namespace gmc::GMC_ISA

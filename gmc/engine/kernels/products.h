@@ -4,7 +4,7 @@
 
 #include "blas.h"
 #include "lanes.h"
-#include "tiles.h"
+#include "small.h"
 #include "vectors.h"
 
 namespace gmc::GMC_ISA {
@@ -72,6 +72,9 @@ bool leaves_product_to_blas(const Matrix<E>& x, const Matrix<E>& y, bool is_whol
 template <class E>
 bool is_best_by_columns(const Matrix<E>& x, const Matrix<E>& y, const Context& context) {
   if constexpr (is_real<E>) {
+    if (small::fits(x, y)) {
+      return small::cost_by_columns(x, y.columns) <= small::cost_by_columns(y.t(), x.rows);
+    }
     if (x.columns > 1 && !leaves_product_to_blas(x, y, true, context)) {
       return cost_when_packing(x, y.columns, true) <= cost_when_packing(y.t(), x.rows, true);
     }
@@ -143,8 +146,15 @@ void multiply_by_blas(Product<E> p, Context& context) {
 // scaled.
 template <class E>
 void multiply(Product<E> p, Context& context) {
+  if constexpr (is_real<E>) {
+    if (small::fits(p.x, p.y) && !p.is_scaled()) {
+      return small::multiply<E>({p.x, p.y, p.addend, p.z, p.alpha, p.beta},
+                                p.region.part == Region::lower, context);
+    }
+  }
   if constexpr (is_lanes<E>) {
-    lanes::multiply(p.x, p.y, p.addend, p.z, p.alpha, p.beta, p.region.part == Region::lower);
+    lanes::multiply<E>({p.x, p.y, p.addend, p.z, p.alpha, p.beta}, p.region.part == Region::lower,
+                       context);
   } else {
     if (!p.is_scaled() && leaves_product_to_blas(p.x, p.y, p.region.part == Region::all, context)) {
       return multiply_by_blas(p, context);
@@ -214,15 +224,19 @@ void triangular_in_tiles(Matrix<T> a, const Triangle<T> b, const Matrix<T> z, T 
 
 template <class E>
 Index halfway(Index order) {
-  return is_lanes<E> || order < 32 ? order / 2 : round_up(order / 2, 16);
+  return is_lanes<E> ? order / 2 : round_up(order / 2, order < 32 ? 8 : 16);
 }
 
 // z := alpha x y, or with SOLVE x^-1 y. `y` may be z.
 template <bool SOLVE, class E>
 void triangular(Triangle<E> x, Matrix<E> y, Matrix<E> z, E alpha, Context& context) {
+  if constexpr (is_real<E>) {
+    bool is_small = x.rows <= small::TRIANGLE_SIZE && y.columns <= small::PRODUCT_SIZE;
+    if (is_small && small::triangular<SOLVE>(x, y, z, alpha, context)) return;
+  }
   double work = double(x.elements()) * double(z.columns) / 2;
   if constexpr (is_lanes<E>) {
-    lanes::triangular<SOLVE>(x, x.lower, x.unit, y, z, alpha, context);
+    lanes::triangular<SOLVE, E>({x, y, {}, z, alpha, E{}}, x.lower, x.unit, context);
   } else if (leaves_to_blas<E>(work, context)) {
     copy(y, z);
     blas::triangular(SOLVE, x, z, alpha, context);

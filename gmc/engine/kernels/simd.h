@@ -14,6 +14,7 @@
 #endif
 
 #define GMC_INLINE inline __attribute__((always_inline))
+#define GMC_NOINLINE __attribute__((noinline))
 #define GMC_UNROLL _Pragma("GCC unroll 16")
 
 namespace gmc::GMC_ISA {
@@ -84,26 +85,28 @@ using Integer = std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t>;
 #define GMC_MASKS
 #endif
 
-// The first `count` elements, then zeros. No other memory is touched.
+// The first `count` elements, at most a vector's, then zeros. No other memory is touched.
+template <class T>
+GMC_INLINE Vector<T> load_part(const T* from, Index count) {
+#if defined(GMC_MASKS) && defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), from);
+  else return _mm512_maskz_loadu_pd(__mmask8((1u << count) - 1), from);
+#elif defined(GMC_MASKS)
+  auto mask = __m256i(lane_numbers<T>() < Integer<T>(count));
+  if constexpr (sizeof(T) == 4) return _mm256_maskload_ps(from, mask);
+  else return _mm256_maskload_pd(from, mask);
+#else
+  if (count == WIDTH<T>) return load(from);
+  Vector<T> v{};
+  for (Index lane = 0; lane < count; lane++) v[lane] = from[lane];
+  return v;
+#endif
+}
+
 template <class E>
 GMC_INLINE Vector<E> load(const E* from, Index count) {
-  if constexpr (is_real<E>) {
-    if (count >= WIDTH<E>) return load(from);
-#if defined(GMC_MASKS) && defined(__AVX512F__)
-    if constexpr (sizeof(E) == 4) return _mm512_maskz_loadu_ps(__mmask16((1u << count) - 1), from);
-    else return _mm512_maskz_loadu_pd(__mmask8((1u << count) - 1), from);
-#elif defined(GMC_MASKS)
-    auto mask = __m256i(lane_numbers<E>() < Integer<E>(count));
-    if constexpr (sizeof(E) == 4) return _mm256_maskload_ps(from, mask);
-    else return _mm256_maskload_pd(from, mask);
-#else
-    Vector<E> v{};
-    for (Index lane = 0; lane < count; lane++) v[lane] = from[lane];
-    return v;
-#endif
-  } else {
-    return *from;
-  }
+  if constexpr (is_real<E>) return count >= WIDTH<E> ? load(from) : load_part(from, count);
+  else return *from;
 }
 
 template <class E>
@@ -136,6 +139,10 @@ GMC_INLINE V multiply_add(V a, V b, V c) {
 #elif defined(__aarch64__)
   if constexpr (std::is_same_v<V, Floats>) return vfmaq_f32(c, a, b);
   if constexpr (std::is_same_v<V, Doubles>) return vfmaq_f64(c, a, b);
+#endif
+#if defined(__AVX2__) || defined(__aarch64__)
+  if constexpr (std::is_same_v<V, float>) return __builtin_fmaf(a, b, c);
+  if constexpr (std::is_same_v<V, double>) return __builtin_fma(a, b, c);
 #endif
   return a * b + c;
 }
@@ -194,9 +201,10 @@ GMC_INLINE V interleave(V a, V b, std::integer_sequence<int, LANE...>) {
 #undef GMC_SOURCE
 }
 
-template <int BLOCK = 1, class V, int N>
+// The widest blocks go first, which leaves the least to do if only the first few rows are used.
+template <class V, int N, int BLOCK = N / 2>
 GMC_INLINE void transpose(V (&rows)[N]) {
-  if constexpr (BLOCK < N) {
+  if constexpr (BLOCK > 0) {
     constexpr auto lanes = std::make_integer_sequence<int, N>();
     GMC_UNROLL for (int i = 0; i < N; i++) {
       if (i & BLOCK) continue;
@@ -204,7 +212,22 @@ GMC_INLINE void transpose(V (&rows)[N]) {
       rows[i] = interleave<BLOCK, false>(a, b, lanes);
       rows[i | BLOCK] = interleave<BLOCK, true>(a, b, lanes);
     }
-    transpose<2 * BLOCK>(rows);
+    transpose<V, N, BLOCK / 2>(rows);
+  }
+}
+
+// Lane i of the result has the sum of rows[i], which are overwritten.
+template <class V, int N, int BLOCK = N / 2>
+GMC_INLINE V sums_of_lanes(V (&rows)[N]) {
+  if constexpr (BLOCK > 0) {
+    constexpr auto lanes = std::make_integer_sequence<int, N>();
+    GMC_UNROLL for (int i = 0; i < BLOCK; i++) {
+      V a = rows[i], b = rows[i + BLOCK];
+      rows[i] = interleave<BLOCK, false>(a, b, lanes) + interleave<BLOCK, true>(a, b, lanes);
+    }
+    return sums_of_lanes<V, N, BLOCK / 2>(rows);
+  } else {
+    return rows[0];
   }
 }
 
@@ -227,6 +250,13 @@ GMC_INLINE V loaded_once(V v) {
   __asm__("" : "+v"(v));
 #endif
   return v;
+}
+
+// Keeps the compiler from deriving a variable for each address in a loop, which it would spill.
+template <class T>
+GMC_INLINE T opaque(T value) {
+  __asm__("" : "+r"(value));
+  return value;
 }
 
 // How many elements lie before the next address at which a vector stays within a cache line.

@@ -18,7 +18,7 @@ void on_threads(const Context& context, int count, bool calls_blas, const Functi
   } tasks[MOST_THREADS];
   count = int(most(1, count));
   for (int i = 0; i < count; i++) {
-    tasks[i] = {&function, i, {context.blas, context.scratch + i * SCRATCH_BYTES, 1, true, 0}};
+    tasks[i] = {&function, i, {context.blas, context.scratch + i * SCRATCH_BYTES, 1, true}};
   }
   static constexpr auto run = [](void* argument) {
     Task& task = *static_cast<Task*>(argument);

@@ -119,8 +119,7 @@ struct Target {
 };
 
 template <class T>
-__attribute__((noinline)) void store_by_any_layout(Matrix<T> sums, const Target<T>& target, Index i,
-                                                   Index j) {
+GMC_NOINLINE void store_by_any_layout(Matrix<T> sums, const Target<T>& target, Index i, Index j) {
   for (Index c = 0; target.scaling.entries && c < sums.columns; c++) {
     for (Index r = 0; r < sums.rows; r += WIDTH<T>) {
       store(&sums(r, c), target.scaling.at(load(&sums(r, c)), j + c));
@@ -128,6 +127,28 @@ __attribute__((noinline)) void store_by_any_layout(Matrix<T> sums, const Target<
   }
   combine(sums, target.addend.block(i, j, sums.rows, sums.columns),
           target.z.block(i, j, sums.rows, sums.columns), target.alpha, target.beta);
+}
+
+// The columns of the addend and of z are contiguous.
+template <int M, int N, class T>
+GMC_INLINE void store_tile(const Vector<T> (&sums)[N][M], const Matrix<T> addend, const Matrix<T> z,
+                           T alpha, T beta, Index i, Index j, Index rows) {
+  constexpr int W = WIDTH<T>;
+  auto finish = [&](bool adds, Index last) __attribute__((always_inline)) {
+    GMC_UNROLL for (int c = 0; c < N; c++) {
+      T* to = z.data + i + (j + c) * z.across;
+      const T* from = adds ? addend.data + i + (j + c) * addend.across : nullptr;
+      GMC_UNROLL for (int r = 0; r < M; r++) {
+        Index count = r + 1 < M ? W : last;
+        Vector<T> v = alpha * sums[c][r];
+        store(to + r * W, adds ? multiply_add(splat(beta), load(from + r * W, count), v) : v,
+              count);
+      }
+    }
+  };
+  if (rows < M * W) finish(bool(addend), rows - (M - 1) * W);
+  else if (addend) finish(true, W);
+  else finish(false, W);
 }
 
 template <int M, int N, class T>
@@ -155,22 +176,7 @@ void product_tile(const T* a, const Panel<T>& b, const Target<T>& target, Index 
     }
     return store_by_any_layout({&spilled[0][0], rows, N, 1, M * W}, target, i, j);
   }
-  const Vector<T> alpha = splat(target.alpha), beta = splat(target.beta);
-  const Matrix<T> z = target.z, addend = target.addend;
-  auto finish = [&](bool adds, Index last) __attribute__((always_inline)) {
-    GMC_UNROLL for (int c = 0; c < N; c++) {
-      T* to = z.data + i + (j + c) * z.across;
-      const T* from = adds ? addend.data + i + (j + c) * addend.across : nullptr;
-      GMC_UNROLL for (int r = 0; r < M; r++) {
-        Index count = r + 1 < M ? W : last;
-        Vector<T> v = alpha * sums[c][r];
-        store(to + r * W, adds ? multiply_add(beta, load(from + r * W, count), v) : v, count);
-      }
-    }
-  };
-  if (rows < M * W) finish(bool(addend), rows - (M - 1) * W);
-  else if (addend) finish(true, W);
-  else finish(false, W);
+  store_tile(sums, target.addend, target.z, target.alpha, target.beta, i, j, rows);
 }
 
 // The entries (i, j) of a result that are wanted. Others near the diagonal may be written too.
@@ -207,10 +213,8 @@ void multiply_packed(const Packed<T> a, const Matrix<T> b, const Target<T>& targ
       }
       Index within = i % HEIGHT, rows = least(HEIGHT - within, end - i);
       const T* strip = a.data + (i - within) * a.depth + within;
-      with_constant<TILE_VECTORS>(divide_up(rows, W), [&](auto m) {
-        with_constant<TILE_COLUMNS>(width, [&](auto n) {
-          product_tile<decltype(m)::value, n>(strip, panel, target, i, j, rows);
-        });
+      with_constants<TILE_VECTORS, TILE_COLUMNS>(divide_up(rows, W), width, [&](auto m, auto n) {
+        product_tile<m, n>(strip, panel, target, i, j, rows);
       });
       i += rows;
     }
@@ -292,11 +296,9 @@ void triangular_packed(const Packed<T> a, const Triangle<T> b) {
     for (Index top = 0; top < a.rows; top += TILE_ROWS<T>) {
       Matrix<T> strip = a.strip(top);
       corner.columns = &strip(0, j);
-      with_constant<TILE_VECTORS>(divide_up(strip.rows, WIDTH<T>), [&](auto m) {
-        with_constant<TILE_COLUMNS>(width, [&](auto n) {
-          triangular_tile<SOLVE, decltype(m)::value, n>(&strip(0, start), panel, corner);
-        });
-      });
+      with_constants<TILE_VECTORS, TILE_COLUMNS>(
+          divide_up(strip.rows, WIDTH<T>), width,
+          [&](auto m, auto n) { triangular_tile<SOLVE, m, n>(&strip(0, start), panel, corner); });
     }
   }
 }

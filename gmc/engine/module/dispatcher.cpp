@@ -13,8 +13,23 @@ namespace {
 struct Expectation {
   PyTypeObject* type;
   PyObject* value;
-  int element_type, rank;
-  npy_intp sizes[2];
+  int element_type;
+  Py_ssize_t shape_bytes;
+  const npy_intp* shape;
+};
+
+enum GuardKind { ITEM, CELL, CODE, DEFAULTS, KEYWORD_DEFAULTS };
+
+// What a mapping has under a key, a cell holds, or a function is made of must stay that object.
+struct Guard {
+  int kind;
+  PyObject *owner, *key, *value;
+};
+
+// An input of the routine is the argument at a position, or else a value.
+struct Source {
+  Index position;
+  PyObject* value;
 };
 
 struct Shortcut {
@@ -22,13 +37,15 @@ struct Shortcut {
   // The tuple of the arguments that it was made with, which keeps the pointers below valid.
   PyObject* parts;
   RoutineObject* routine;
-  // For each input of the routine, the position of an argument, or else its value.
-  PyObject *sources, *names, *guards;
+  // None, or the layout of a stack.
+  PyObject *stack, *names;
   const char *input_ranks, *output_ranks;
   int returns_tuple;
-  Index count;
+  Index count, guard_count;
   Py_ssize_t most_positional;
   Expectation* expected;
+  Source* sources;
+  Guard* guards;
 };
 
 struct Dispatcher {
@@ -46,29 +63,24 @@ bool meets(PyObject* argument, const Expectation& expected) {
   }
   if (expected.type != &PyArray_Type) return true;
   PyArrayObject* array = as_array(argument);
-  return PyArray_NDIM(array) == expected.rank && PyArray_TYPE(array) == expected.element_type &&
-         PyArray_ISNOTSWAPPED(array) &&
-         (expected.rank < 1 || PyArray_DIM(array, 0) == expected.sizes[0]) &&
-         (expected.rank < 2 || PyArray_DIM(array, 1) == expected.sizes[1]);
+  if (PyArray_NDIM(array) * Index{sizeof(npy_intp)} != expected.shape_bytes) return false;
+  for (int d = 0; d < PyArray_NDIM(array); d++) {
+    if (PyArray_DIM(array, d) != expected.shape[d]) return false;
+  }
+  return PyArray_TYPE(array) == expected.element_type && PyArray_ISNOTSWAPPED(array);
 }
 
-// A guard is (kind, owner, key, object): what the owner has under the key must still be that
-// object.
-enum GuardKind { ITEM, CELL, ATTRIBUTE };
-
-bool holds(PyObject* guard) {
-  PyObject *owner = PyTuple_GET_ITEM(guard, 1), *key = PyTuple_GET_ITEM(guard, 2);
-  PyObject* expected = PyTuple_GET_ITEM(guard, 3);
-  long kind = PyLong_AsLong(PyTuple_GET_ITEM(guard, 0));
-  if (kind == CELL) return PyCell_Check(owner) && PyCell_GET(owner) == expected;
-  if (kind == ITEM && PyDict_CheckExact(owner)) {
-    PyObject* found = PyDict_GetItem(owner, key);
-    return (found ? found : Py_None) == expected;
-  }
-  Reference found(kind == ITEM ? PyObject_CallMethod(owner, "get", "(O)", key)
-                               : PyObject_GetAttr(owner, key));
+bool holds(const Guard& guard) {
+  auto is_kept = [&](PyObject* found) { return (found ? found : Py_None) == guard.value; };
+  PyObject* owner = guard.owner;
+  if (guard.kind == CELL) return PyCell_GET(owner) == guard.value;
+  if (guard.kind == CODE) return is_kept(PyFunction_GET_CODE(owner));
+  if (guard.kind == DEFAULTS) return is_kept(PyFunction_GET_DEFAULTS(owner));
+  if (guard.kind == KEYWORD_DEFAULTS) return is_kept(PyFunction_GET_KW_DEFAULTS(owner));
+  if (PyDict_CheckExact(owner)) return is_kept(PyDict_GetItem(owner, guard.key));
+  Reference found(PyObject_CallMethod(owner, "get", "(O)", guard.key));
   if (!found && PyErr_ExceptionMatches(PyExc_Exception)) PyErr_Clear();
-  return found.get() == expected;
+  return found.get() == guard.value;
 }
 
 // Null without an error means that the shortcut does not apply, or has met a singular matrix.
@@ -88,16 +100,17 @@ PyObject* take(const Shortcut& shortcut, PyObject* const* positional, Index coun
         i < count ? positional[i] : PyDict_GetItem(named, PyTuple_GET_ITEM(shortcut.names, i));
     if (i >= count && !(arguments[i] && meets(arguments[i], shortcut.expected[i]))) return nullptr;
   }
-  for (Index i = 0; i < PyTuple_GET_SIZE(shortcut.guards); i++) {
-    if (!holds(PyTuple_GET_ITEM(shortcut.guards, i))) return nullptr;
+  for (Index i = 0; i < shortcut.guard_count; i++) {
+    if (!holds(shortcut.guards[i])) return nullptr;
   }
   PyObject** inputs = arguments.data + shortcut.count;
   for (Index i = 0; i < code.input_count; i++) {
-    PyObject* source = PyTuple_GET_ITEM(shortcut.sources, i);
-    inputs[i] = PyLong_CheckExact(source) ? arguments[PyLong_AsSsize_t(source)] : source;
+    const Source& source = shortcut.sources[i];
+    inputs[i] = source.position == NONE ? source.value : arguments[source.position];
   }
-  Reference outputs(run(shortcut.routine, {inputs, shortcut.input_ranks, shortcut.output_ranks,
-                                           nullptr, nullptr, true}));
+  const Call call{inputs, shortcut.input_ranks, shortcut.output_ranks, nullptr, nullptr, true};
+  Reference outputs(shortcut.stack == Py_None ? run(shortcut.routine, call)
+                                              : run_stack(shortcut.routine, call, shortcut.stack));
   if (!outputs || shortcut.returns_tuple) return outputs.release();
   return Py_NewRef(PyTuple_GET_ITEM(outputs.get(), 0));
 }
@@ -123,56 +136,64 @@ PyObject* dispatch(PyObject* self, PyObject* positional, PyObject* named) {
   return method ? PyObject_Call(method.get(), positional, named) : nullptr;
 }
 
-bool read_expectation(PyObject* description, Expectation& expected) {
-  PyObject* shape;
-  if (!PyArg_ParseTuple(description, "O!OiO!", &PyType_Type, &expected.type, &expected.value,
-                        &expected.element_type, &PyTuple_Type, &shape)) {
+bool read(PyObject* description, Expectation& expected, const Shortcut&) {
+  if (!PyArg_ParseTuple(description, "O!Oiy#", &PyType_Type, &expected.type, &expected.value,
+                        &expected.element_type, &expected.shape, &expected.shape_bytes)) {
     return false;
   }
   if (expected.value == Py_Ellipsis) expected.value = nullptr;
-  expected.rank = int(PyTuple_GET_SIZE(shape));
-  return PyArg_ParseTuple(shape, "|nn", &expected.sizes[0], &expected.sizes[1]);
+  return true;
 }
 
-bool is_consistent(const Shortcut& shortcut, PyObject* input_ranks, PyObject* output_ranks) {
-  const Code& code = shortcut.routine->code;
-  bool is_fine = PyTuple_GET_SIZE(shortcut.sources) == code.input_count &&
-                 PyBytes_GET_SIZE(input_ranks) == code.input_count && code.output_count > 0 &&
-                 PyBytes_GET_SIZE(output_ranks) == code.output_count &&
-                 PyTuple_GET_SIZE(shortcut.names) == shortcut.count;
-  for (Index i = 0; is_fine && i < code.input_count; i++) {
-    PyObject* source = PyTuple_GET_ITEM(shortcut.sources, i);
-    Index position = PyLong_CheckExact(source) ? PyLong_AsSsize_t(source) : NONE;
-    is_fine = !PyLong_CheckExact(source) || (0 <= position && position < shortcut.count);
+bool read(PyObject* description, Guard& guard, const Shortcut&) {
+  return PyArg_ParseTuple(description, "iOOO", &guard.kind, &guard.owner, &guard.key,
+                          &guard.value) &&
+         (guard.kind == ITEM ||
+          (guard.kind == CELL ? PyCell_Check(guard.owner) : PyFunction_Check(guard.owner)) ||
+          refuse(NONE));
+}
+
+bool read(PyObject* description, Source& source, const Shortcut& shortcut) {
+  source = {NONE, description};
+  if (!PyLong_CheckExact(description)) return true;
+  source.position = PyLong_AsSsize_t(description);
+  return (0 <= source.position && source.position < shortcut.count) || refuse(NONE);
+}
+
+template <class T>
+bool read_all(PyObject* descriptions, T*& records, const Shortcut& shortcut) {
+  Index count = PyTuple_GET_SIZE(descriptions);
+  if (!(records = PyMem_New(T, count + 1))) return PyErr_NoMemory();
+  for (Index i = 0; i < count; i++) {
+    if (!read(PyTuple_GET_ITEM(descriptions, i), records[i], shortcut)) return false;
   }
-  for (Index i = 0; is_fine && i < PyTuple_GET_SIZE(shortcut.guards); i++) {
-    PyObject* guard = PyTuple_GET_ITEM(shortcut.guards, i);
-    is_fine = PyTuple_Check(guard) && PyTuple_GET_SIZE(guard) == 4;
-  }
-  if (!is_fine) PyErr_SetString(PyExc_TypeError, "The shortcut does not fit its routine.");
-  return is_fine;
+  return true;
 }
 
 PyObject* create_shortcut(PyTypeObject* type, PyObject* parts, PyObject*) {
   Reference self(type->tp_alloc(type, 0));
   if (!self) return nullptr;
   Shortcut& shortcut = *reinterpret_cast<Shortcut*>(self.get());
-  PyObject *expected, *input_ranks, *output_ranks;
+  PyObject *expected, *sources, *guards, *input_ranks, *output_ranks;
   shortcut.parts = Py_NewRef(parts);
-  if (!PyArg_ParseTuple(parts, "O!O!O!O!SSpO!n", routine_type, &shortcut.routine, &PyTuple_Type,
-                        &expected, &PyTuple_Type, &shortcut.names, &PyTuple_Type, &shortcut.sources,
-                        &input_ranks, &output_ranks, &shortcut.returns_tuple, &PyTuple_Type,
-                        &shortcut.guards, &shortcut.most_positional)) {
+  if (!PyArg_ParseTuple(parts, "O!OO!O!O!SSpO!n", routine_type, &shortcut.routine, &shortcut.stack,
+                        &PyTuple_Type, &expected, &PyTuple_Type, &shortcut.names, &PyTuple_Type,
+                        &sources, &input_ranks, &output_ranks, &shortcut.returns_tuple,
+                        &PyTuple_Type, &guards, &shortcut.most_positional)) {
     return nullptr;
   }
   shortcut.input_ranks = PyBytes_AS_STRING(input_ranks);
   shortcut.output_ranks = PyBytes_AS_STRING(output_ranks);
-  shortcut.count = PyTuple_GET_SIZE(expected);
-  if (!(shortcut.expected = PyMem_New(Expectation, shortcut.count + 1))) return PyErr_NoMemory();
-  for (Index i = 0; i < shortcut.count; i++) {
-    if (!read_expectation(PyTuple_GET_ITEM(expected, i), shortcut.expected[i])) return nullptr;
+  shortcut.count = PyTuple_GET_SIZE(expected), shortcut.guard_count = PyTuple_GET_SIZE(guards);
+  const Code& code = shortcut.routine->code;
+  if (!code.output_count || PyTuple_GET_SIZE(shortcut.names) != shortcut.count) {
+    return refuse(NONE), nullptr;
   }
-  return is_consistent(shortcut, input_ranks, output_ranks) ? self.release() : nullptr;
+  bool is_read = fits(code, sources, input_ranks, output_ranks) &&
+                 read_all(expected, shortcut.expected, shortcut) &&
+                 read_all(sources, shortcut.sources, shortcut) &&
+                 read_all(guards, shortcut.guards, shortcut);
+  return is_read ? self.release() : nullptr;
 }
 
 PyObject* create_dispatcher(PyTypeObject* type, PyObject*, PyObject*) {
@@ -201,7 +222,8 @@ void destroy(PyObject* self) {
 }
 
 void destroy_shortcut(PyObject* self) {
-  PyMem_Free(reinterpret_cast<Shortcut*>(self)->expected);
+  auto* shortcut = reinterpret_cast<Shortcut*>(self);
+  PyMem_Free(shortcut->expected), PyMem_Free(shortcut->sources), PyMem_Free(shortcut->guards);
   destroy<Shortcut, &Shortcut::parts>(self);
 }
 

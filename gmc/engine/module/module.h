@@ -1,6 +1,7 @@
 // What the files of the Python module share. Everything here needs the GIL.
 #pragma once
 
+#define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
@@ -91,8 +92,6 @@ class Workspace {
   Memory memory_;
 };
 
-// routine.cpp
-
 // A rank is how many dimensions an array gives to one value. An output may also be a NumPy scalar,
 // or a matrix whose layout is not left to the kernel.
 constexpr char NUMBER = 3, C_ORDER = 4, FORTRAN_ORDER = 5;
@@ -119,7 +118,21 @@ struct RoutineObject {
 extern PyType_Spec routine_spec, shortcut_spec, dispatcher_spec;
 extern PyTypeObject *routine_type, *shortcut_type;
 
-// A tuple of the outputs.
+// Each returns a tuple of the outputs. `layout` is (the stack's shape, the members to run between
+// looks at Ctrl-C, whether they go in lanes).
 PyObject* run(RoutineObject* routine, const Call& call);
+PyObject* run_stack(RoutineObject* routine, const Call& call, PyObject* layout);
+
+// calls.cpp. All but `read_core` set an error when they return false or null.
+
+ElementType type_of(const Code& code, const Slot& slot);
+bool refuse(Index position);
+bool fits(const Code& code, PyObject* inputs, PyObject* input_ranks, PyObject* output_ranks);
+bool read_core(const Code& code, const Slot& slot, PyObject* object, int rank, Argument& argument);
+PyObject* new_output(const Code& code, Index output, int rank, int leading = 0,
+                     const Index* shape = nullptr);
+bool is_linked();
+int count_threads();
+PyObject* raise(RoutineObject* routine, const Outcome& outcome);
 
 }  // namespace gmc

@@ -1,4 +1,4 @@
-// The instruction loop: it checks the arguments, allocates, and turns a status into an error.
+// A routine, and its instruction loop for single operands.
 #include "module.h"
 
 #include <time.h>
@@ -6,73 +6,12 @@
 namespace gmc {
 namespace {
 
-constexpr int TYPE_NUMBERS[] = {NPY_FLOAT32, NPY_FLOAT64, NPY_COMPLEX64, NPY_COMPLEX128};
 constexpr Index ELEMENT_BYTES[] = {4, 8, 8, 16};
-
-ElementType type_of(const Code& code, const Slot& slot) {
-  if (slot.form != Form::scalar) return code.type;
-  return code.type < COMPLEX64 ? FLOAT64 : COMPLEX128;
-}
-
-bool refuse(Index position) {
-  PyErr_Format(PyExc_TypeError, "Array %lld does not fit the routine.", (long long)position);
-  return false;
-}
-
-// Reads the last `rank` dimensions of an array, if they fit the slot.
-bool read_core(const Code& code, const Slot& slot, PyObject* object, int rank, Argument& argument) {
-  if (!PyArray_CheckExact(object)) return false;
-  PyArrayObject* array = as_array(object);
-  int leading = PyArray_NDIM(array) - rank;
-  if (leading < 0 || PyArray_TYPE(array) != TYPE_NUMBERS[type_of(code, slot)] ||
-      !PyArray_ISNOTSWAPPED(array)) {
-    return false;
-  }
-  argument = {PyArray_BYTES(array), 0, 0, nullptr};
-  if (rank == 0) return slot.rows == 1 && slot.columns == 1;
-  const npy_intp *sizes = PyArray_DIMS(array) + leading,
-                 *strides = PyArray_STRIDES(array) + leading;
-  if (rank == 1) {
-    argument.down = argument.across = strides[0];
-    return (slot.rows == 1 || slot.columns == 1) && sizes[0] == slot.rows * slot.columns;
-  }
-  bool is_diagonal = slot.form == Form::diagonal;
-  argument.down = is_diagonal ? strides[0] + strides[1] : strides[0], argument.across = strides[1];
-  return rank == 2 && sizes[0] == slot.rows && sizes[1] == (is_diagonal ? slot.rows : slot.columns);
-}
-
-PyObject* new_output(const Code& code, Index output, int rank, int leading = 0,
-                     const Index* shape = nullptr) {
-  const Slot& slot = code.slots[code.output_slots[output]];
-  rank = rank == NUMBER ? 0 : rank > 2 ? 2 : rank;
-  if (rank < 2 && (rank ? slot.rows > 1 && slot.columns > 1 : slot.rows * slot.columns > 1)) {
-    return refuse(output), nullptr;
-  }
-  npy_intp sizes[NPY_MAXDIMS + 2];
-  for (int d = 0; d < leading; d++) sizes[d] = shape[d];
-  sizes[leading] = rank == 1 ? slot.rows * slot.columns : slot.rows;
-  sizes[leading + 1] = slot.columns;
-  return PyArray_SimpleNew(leading + rank, sizes, TYPE_NUMBERS[type_of(code, slot)]);
-}
-
-int count_threads() {
-  int threads = linkage.blas.count_threads();
-  return threads < 1 ? 1 : threads > MOST_THREADS ? MOST_THREADS : threads;
-}
 
 double now() {
   timespec time;
   clock_gettime(CLOCK_MONOTONIC, &time);
   return double(time.tv_sec) + 1e-9 * double(time.tv_nsec);
-}
-
-PyObject* raise(RoutineObject* routine, const Outcome& outcome) {
-  if (outcome.status == Status::no_memory) return PyErr_NoMemory();
-  Reference error(PyObject_CallFunction(routine->make_error, "iLLL", int(outcome.status),
-                                        (long long)outcome.instruction, (long long)outcome.position,
-                                        (long long)outcome.member));
-  if (error) PyErr_SetObject(reinterpret_cast<PyObject*>(Py_TYPE(error.get())), error.get());
-  return nullptr;
 }
 
 // One evaluation. Each function returns false with an error set.
@@ -82,7 +21,7 @@ class Evaluation {
       : code_(routine->code),
         call_(call),
         backend_(linkage.backends[code_.type]),
-        context_{&linkage.blas, nullptr, 1, routine->own_kernels_only != 0, 0},
+        context_{&linkage.blas, nullptr, 1, routine->own_kernels_only != 0},
         views_(code_.slot_count + code_.buffer_count),
         owners_(code_.input_count + code_.buffer_count),
         numbers_(2 * code_.input_count),
@@ -238,11 +177,6 @@ class Evaluation {
   bool has_owners_ = false;
 };
 
-bool is_linked() {
-  if (!linkage.backends) PyErr_SetString(PyExc_RuntimeError, "The engine is not linked to BLAS.");
-  return linkage.backends;
-}
-
 PyObject* run_method(PyObject* self, PyObject* arguments) {
   auto* routine = reinterpret_cast<RoutineObject*>(self);
   const Code& code = routine->code;
@@ -252,12 +186,8 @@ PyObject* run_method(PyObject* self, PyObject* arguments) {
                         &PyTuple_Type, &destinations, &is_timed)) {
     return nullptr;
   }
-  if (PyTuple_GET_SIZE(inputs) != code.input_count ||
-      PyBytes_GET_SIZE(input_ranks) != code.input_count ||
-      PyBytes_GET_SIZE(output_ranks) != code.output_count ||
-      PyTuple_GET_SIZE(destinations) != code.output_count) {
-    return refuse(NONE), nullptr;
-  }
+  if (!fits(code, inputs, input_ranks, output_ranks)) return nullptr;
+  if (PyTuple_GET_SIZE(destinations) != code.output_count) return refuse(NONE), nullptr;
   npy_intp count = code.instruction_count;
   Reference seconds(is_timed ? PyArray_ZEROS(1, &count, NPY_FLOAT64, 0) : Py_NewRef(Py_None));
   if (!seconds) return nullptr;
@@ -269,86 +199,18 @@ PyObject* run_method(PyObject* self, PyObject* arguments) {
   return outputs ? PyTuple_Pack(2, outputs.get(), seconds.get()) : nullptr;
 }
 
-// Gives each input a step for each dimension of the stack. Dimensions that all inputs walk through
-// evenly become one.
-bool lay_out_stack(const Code& code, PyObject* inputs, const char* ranks, Index* shape,
-                   Index& dimensions, Argument* arguments, Index* steps) {
-  for (Index i = 0; i < code.input_count; i++) {
-    PyObject* object = PyTuple_GET_ITEM(inputs, i);
-    if (!read_core(code, code.slots[i], object, ranks[i], arguments[i])) return refuse(i);
-    Index leading = PyArray_NDIM(as_array(object)) - ranks[i];
-    if (leading > dimensions) return refuse(i);
-    arguments[i].steps = steps + i * NPY_MAXDIMS;
-    for (Index d = 0; d < leading; d++) {
-      Index size = PyArray_DIM(as_array(object), int(d)), place = dimensions - leading + d;
-      if (size != 1 && size != shape[place]) return refuse(i);
-      steps[i * NPY_MAXDIMS + place] = size == 1 ? 0 : PyArray_STRIDE(as_array(object), int(d));
-    }
-  }
-  Index last = 0;
-  for (Index d = 1; d < dimensions; d++) {
-    if (shape[d] == 1) continue;
-    bool is_even = true;
-    for (Index i = 0; i < code.input_count && shape[last] > 1; i++) {
-      is_even &= arguments[i].steps[last] == arguments[i].steps[d] * shape[d];
-    }
-    shape[is_even ? last : last + 1] = is_even ? shape[last] * shape[d] : shape[d];
-    last += !is_even;
-    for (Index i = 0; i < code.input_count; i++)
-      steps[i * NPY_MAXDIMS + last] = arguments[i].steps[d];
-  }
-  dimensions = last + 1;
-  return true;
-}
-
 PyObject* run_stack_method(PyObject* self, PyObject* given) {
   auto* routine = reinterpret_cast<RoutineObject*>(self);
-  const Code& code = routine->code;
-  PyObject *inputs, *ranks, *sizes;
-  Py_ssize_t slice;
-  int in_lanes;
-  if (!is_linked() || !PyArg_ParseTuple(given, "O!SO!np", &PyTuple_Type, &inputs, &ranks,
-                                        &PyTuple_Type, &sizes, &slice, &in_lanes)) {
+  PyObject *inputs, *input_ranks, *output_ranks, *layout;
+  if (!PyArg_ParseTuple(given, "O!SSO", &PyTuple_Type, &inputs, &input_ranks, &output_ranks,
+                        &layout)) {
     return nullptr;
   }
-  Index dimensions = PyTuple_GET_SIZE(sizes), shape[NPY_MAXDIMS], members = 1;
-  if (PyTuple_GET_SIZE(inputs) != code.input_count || PyBytes_GET_SIZE(ranks) != code.input_count ||
-      dimensions < 1 || dimensions > NPY_MAXDIMS || slice < 1 || !code.output_count) {
-    return refuse(NONE), nullptr;
-  }
-  for (Index d = 0; d < dimensions; d++) shape[d] = PyLong_AsLongLong(PyTuple_GET_ITEM(sizes, d));
-  Table<Argument> arguments(code.input_count);
-  Table<Index> steps(code.input_count * NPY_MAXDIMS);
-  Table<char*> results(code.output_count);
-  Reference outputs(PyTuple_New(code.output_count));
-  if (PyErr_Occurred()) return nullptr;
-  for (Index o = 0; o < code.output_count; o++) {
-    PyObject* array = new_output(code, o, 2, int(dimensions), shape);
-    if (!array) return nullptr;
-    PyTuple_SET_ITEM(outputs.get(), o, array);
-    results[o] = PyArray_BYTES(as_array(array));
-  }
-  for (Index d = 0; d < dimensions; d++) members *= shape[d];
-  if (!members) return outputs.release();
-  if (!lay_out_stack(code, inputs, PyBytes_AS_STRING(ranks), shape, dimensions, arguments.data,
-                     steps.data)) {
-    return nullptr;
-  }
-  Workspace workspace;
-  // Ctrl-C is heard between slices.
-  for (Index first = 0; first < members; first += slice) {
-    Index end = members - first < slice ? members : first + slice;
-    int threads = count_threads();
-    Context context{&linkage.blas, workspace.scratch(threads), threads, true, 0};
-    if (!context.scratch) return nullptr;
-    Stack stack{first, end, dimensions, shape, arguments.data, results.data, in_lanes != 0};
-    PyThreadState* state = PyEval_SaveThread();
-    Outcome outcome = linkage.backends[code.type].run_stack(code, stack, context);
-    PyEval_RestoreThread(state);
-    if (outcome.status != Status::fine) return raise(routine, outcome);
-    if (PyErr_CheckSignals()) return nullptr;
-  }
-  return outputs.release();
+  if (!fits(routine->code, inputs, input_ranks, output_ranks)) return nullptr;
+  return run_stack(routine,
+                   {PySequence_Fast_ITEMS(inputs), PyBytes_AS_STRING(input_ranks),
+                    PyBytes_AS_STRING(output_ranks), nullptr, nullptr, false},
+                   layout);
 }
 
 template <class T>

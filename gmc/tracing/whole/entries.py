@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc.tracing.plans import Plan
+from gmc.execution.shortcuts import Repeatable
+from gmc.tracing.plans import Plan, StackPlan
+
+# What a function is made of besides its cells, in the order of the engine's guards.
+FUNCTION_PARTS = ("__code__", "__defaults__", "__kwdefaults__")
 
 
 class ArrayOf(NamedTuple):
@@ -34,7 +38,7 @@ class Guards(NamedTuple):
     items: list[tuple[dict[str, Any], str, object]]
     # cell.cell_contents is value
     cells: list[tuple[CellType, object]]
-    # getattr(owner, name) is value
+    # getattr(function, name) is value, for a name in FUNCTION_PARTS
     attributes: list[tuple[object, str, object]]
 
     def hold(self) -> bool:
@@ -57,7 +61,7 @@ class Guards(NamedTuple):
         return (
             *((0, *each) for each in self.items),
             *((1, cell, None, value) for cell, value in self.cells),
-            *((2, *each) for each in self.attributes),
+            *((2 + FUNCTION_PARTS.index(each[1]), *each) for each in self.attributes),
         )
 
 
@@ -99,8 +103,7 @@ class Entry:
         """What lets the engine repeat this call without Python, or None."""
         plan, count = self.plan, len(arguments)
         is_direct = (
-            type(plan) is Plan
-            and self.container in (None, tuple)
+            self.container in (None, tuple)
             and [each.output for each in plan.results] == [*range(len(plan.program.outputs))]
             and len(plan.results) == self.count
             and all(each.dtype == plan.dtype for each in plan.results)
@@ -109,13 +112,15 @@ class Entry:
         )
         if not is_direct:
             return None
-        return plan.program.evaluator.shortcut(
+        call = Repeatable(
             arguments,
             [*[None] * (count - len(self.keywords)), *self.keywords],
             [p if p < count else self.captured[p - count] for p in self.positions],
-            [(each.shape, each.order) for each in plan.results],
             returns_tuple=self.container is tuple,
             fixed=[p for p in range(count) if type(self.patterns[p]) is Fixed],
             guards=self.guards.for_engine(),
             keywords=len(self.keywords),
         )
+        ranks = plan.ranks if isinstance(plan, StackPlan) else map(np.ndim, call.inputs)
+        forms = [(each.shape, each.order) for each in plan.results]
+        return plan.program.shortcut(call, bytes(ranks), forms)

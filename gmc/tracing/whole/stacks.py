@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from gmc.runtime.library import Shape
 from gmc.tracing import nodes, purity
-from gmc.tracing.nodes import Element, Node, Shape, Unsupported
+from gmc.tracing.nodes import Element, Node, Unsupported
 
 _ALL = slice(None)
 

@@ -16,7 +16,7 @@ import numpy as np
 from gmc.tracing import nodes, purity
 from gmc.tracing.nodes import Node, Unsupported
 from gmc.tracing.tape import blank
-from gmc.tracing.whole.entries import Guards
+from gmc.tracing.whole.entries import FUNCTION_PARTS, Guards
 from gmc.tracing.whole.stacks import Stacked, StackRecorder
 from gmc.tracing.whole.standins import Recorder, StandIn
 
@@ -88,7 +88,7 @@ class Surroundings:
         cells = tuple(CellType() for _ in originals)
         copy = FunctionType(function.__code__, _Globals(function, self), None, None, cells)
         self._views[id(function)] = copy
-        for name in ("__code__", "__defaults__", "__kwdefaults__"):
+        for name in FUNCTION_PARTS:
             self.guards.attributes.append((function, name, getattr(function, name)))
         for cell, original in zip(cells, originals, strict=True):
             self.guards.cells.append((original, original.cell_contents))

@@ -1,0 +1,85 @@
+"""Describes a call to the engine's dispatcher, which then repeats it without Python."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmc import engine
+from gmc.codegen.routine import is_scalar
+from gmc.planner.plan import Value
+from gmc.runtime.library import DType, Shape
+
+
+@dataclass(frozen=True)
+class Repeatable:
+    """A call. The engine repeats those whose arguments have the same types and shapes.
+
+    `sources` has each input's position among the arguments, or its value. The arguments at the
+    positions in `fixed` must stay equal. The last few arguments may be given by their `names`, and
+    the last `keywords` must be.
+    """
+
+    arguments: Sequence[Any]
+    names: Sequence[str | None]
+    sources: Sequence[Any]
+    returns_tuple: bool
+    fixed: Sequence[int] = ()
+    guards: tuple[Any, ...] = ()
+    keywords: int = 0
+
+    @property
+    def inputs(self) -> list[Any]:
+        return [self.arguments[each] if type(each) is int else each for each in self.sources]
+
+    def needs_no_conversion(self, values: Sequence[Value], ranks: bytes, dtype: DType) -> bool:
+        """`ranks` has the dimensions of one member of each input."""
+        return all(a.dtype.isnative for a in self.arguments if type(a) is np.ndarray) and all(
+            _is_taken_as_it_is(*each, dtype)
+            for each in zip(values, self.inputs, ranks, strict=True)
+        )
+
+    def shortcut(
+        self,
+        routine: Any,
+        sources: Sequence[Any],
+        input_ranks: bytes,
+        output_ranks: bytes,
+        stack: tuple[Any, ...] | None = None,
+    ) -> Any:
+        """These `sources` are those of the native routine's inputs."""
+        return engine.native.Shortcut(
+            routine,
+            stack,
+            tuple(_expectation(each, n in self.fixed) for n, each in enumerate(self.arguments)),
+            tuple(self.names),
+            tuple(sources),
+            input_ranks,
+            output_ranks,
+            self.returns_tuple,
+            self.guards,
+            len(self.arguments) - self.keywords,
+        )
+
+
+def have_shapes(outputs: Sequence[Value], shapes: Sequence[Shape]) -> bool:
+    """The engine can drop a result's dimensions of length 1, but not turn a column into a row."""
+    return all(len(s) < 2 or s == value.shape for value, s in zip(outputs, shapes, strict=True))
+
+
+def _is_taken_as_it_is(value: Value, given: Any, rank: int, dtype: DType) -> bool:
+    if type(given) is not np.ndarray:
+        return is_scalar(value) and type(given) in (float, np.float64, np.float32)
+    if is_scalar(value):
+        return given.ndim > rank and given.dtype == np.promote_types(dtype, np.float64)
+    is_padded = not value.is_flat and rank == 1
+    return given.dtype == dtype and not is_padded
+
+
+def _expectation(argument: Any, is_fixed: bool) -> tuple[type, Any, int, bytes]:
+    if type(argument) is np.ndarray:
+        return np.ndarray, ..., argument.dtype.num, np.array(argument.shape, np.intp).tobytes()
+    return type(argument), argument if is_fixed else ..., 0, b""
