@@ -94,20 +94,27 @@ struct Panel {
 
 template <int M, int N, class T>
 GMC_INLINE void accumulate(Vector<T> (&sums)[N][M], const T* a, const Panel<T> b) {
-  Index turn = 0;
-  for (Index p = 0; p < b.depth; p++, turn = (turn + 1) % TILE_COLUMNS) {
-    const T* row = b.data + p * b.down;
-    // In either layout, this meets each cache line of a later panel.
-    prefetch(row, b.ahead + turn * b.across);
+  const T* row = b.data;
+  auto step = [&]() __attribute__((always_inline)) {
     Vector<T> column[M];
-    GMC_UNROLL for (int i = 0; i < M; i++) column[i] = load(a + p * TILE_ROWS<T> + i * WIDTH<T>);
+    GMC_UNROLL for (int i = 0; i < M; i++) column[i] = load(a + i * WIDTH<T>);
     GMC_UNROLL for (int j = 0; j < N; j++) {
       Vector<T> factor = splat(row[j * b.across]);
       GMC_UNROLL for (int i = 0; i < M; i++) {
         sums[j][i] = multiply_add(column[i], factor, sums[j][i]);
       }
     }
+    a += TILE_ROWS<T>, row = opaque(row + b.down);
+  };
+  Index p = b.depth;
+  for (; p >= TILE_COLUMNS; p -= TILE_COLUMNS) {
+    GMC_UNROLL for (int u = 0; u < TILE_COLUMNS; u++) {
+      // In either layout, this meets each cache line of a later panel.
+      prefetch(row, b.ahead + u * b.across);
+      step();
+    }
   }
+  for (; p; p--) step();
 }
 
 // z := alpha (what the tiles add up) scaling + beta addend. An addend has the layout of z.
