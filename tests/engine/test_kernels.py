@@ -65,6 +65,20 @@ def test_every_remainder_of_a_tile(case, dtype):
             check(case, (short, 3, long), dtype, long)
 
 
+@pytest.mark.parametrize("dtype", REAL_TYPES)
+@pytest.mark.parametrize("case", ["gemm with sum", "gemmt", "trmm", "trsm"])
+def test_every_remainder_of_a_packed_tile(case, dtype):
+    """One size is beyond the kernels for small operands."""
+    for long in range(1, 50 if dtype is np.float32 else 26):
+        for short in range(1 + long % 2, 10, 2):
+            check(case, (long, 81, short) if "gemm" in case else (32 + short, 1, long), dtype, long)
+
+
+@pytest.mark.parametrize("case", ["gemv", "gemv transposed", "symv", "trmv", "trsv"])
+def test_matrices_that_are_prefetched(case):
+    check(case, (1700, 900, 1), np.float64, seed=len(case))
+
+
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("threads", "dtype"), [(1, np.float32), (2, np.float64)])
 def test_several_blocks_and_threads(case, threads, dtype):
