@@ -1,5 +1,7 @@
 """Each system's way to evaluate one problem, singly or on a stack."""
 
+import os
+import time
 import timeit
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -23,7 +25,7 @@ from gmc_baselines.systems import jax, numba
 from gmc_harness.experiments.operands import operands_for
 from gmc_harness.experiments.reference import TOLERANCE, reference_results
 from gmc_harness.measuring.contenders.peers import Launch, Peer
-from gmc_harness.measuring.processes import pin_to, usable_cores
+from gmc_harness.measuring.processes import pin_to, threads_apart, usable_cores
 
 # A stack repeats this many members. A prime, so that a result in the wrong place is noticed.
 _DISTINCT = 251
@@ -120,10 +122,20 @@ def _two_threads(cores: Sequence[int]) -> Iterator[None]:
     before = usable_cores()
     pin_to(cores[-2:])
     try:
-        with _pools().limit(limits=2):
+        with _pools().limit(limits=2), threads_apart([os.getpid()]):
             yield
+            _wait_for_idle_threads()
     finally:
         pin_to(before)
+
+
+def _wait_for_idle_threads() -> None:
+    """BLAS's threads spin for a while after their work, and would slow the next contender."""
+    for _ in range(100):
+        before = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - before < 0.001:
+            return
 
 
 def _gmc_on_two_threads(case: Case) -> Contender:
@@ -132,6 +144,8 @@ def _gmc_on_two_threads(case: Case) -> Contender:
 
     def seconds(loops: int) -> float:
         with _two_threads(case.cores):
+            # This wakes the other thread.
+            contender.seconds(1)
             return contender.seconds(loops)
 
     return Contender(contender.results, seconds)

@@ -355,19 +355,26 @@ Outcome run_stack(const Code& code, const Stack& stack, Context& context) {
   Index size = in_lanes ? WIDTH<E> : Members<E>::block_size(code, stack);
   Index blocks = divide_up(stack.end - stack.first, size);
   int threads = int(least(context.threads, blocks));
-  // Threads take the next run of blocks as they come free.
-  Index run_length = most(1, blocks / (16 * threads)), next = 0;
+  // Each thread starts on a part of its own, which its cache may still hold, and then helps others.
+  struct alignas(64) {
+    Index next, end;
+  } parts[MOST_THREADS];
+  for (int i = 0; i < threads; i++) parts[i] = {blocks * i / threads, blocks * (i + 1) / threads};
+  Index run_length = most(1, blocks / (32 * threads)), failed_block = blocks;
   Outcome outcomes[MOST_THREADS] = {};
   on_threads(context, threads, is_complex<E>, [&](int thread, Context& own) {
     auto run_with = [&](auto&& runner) {
-      for (Index start;
-           (start = __atomic_fetch_add(&next, run_length, __ATOMIC_RELAXED)) < blocks;) {
-        for (Index block = start; block < least(blocks, start + run_length); block++) {
+      for (int turn = 0; turn < threads;) {
+        auto& part = parts[(thread + turn) % threads];
+        Index start = __atomic_fetch_add(&part.next, run_length, __ATOMIC_RELAXED);
+        Index end = least(part.end, __atomic_load_n(&failed_block, __ATOMIC_RELAXED));
+        turn += start >= end;
+        for (Index block = start; block < least(end, start + run_length); block++) {
           Index first = stack.first + block * size;
           Outcome outcome = runner.run(first, least(size, stack.end - first), own);
           if (!failed(outcome)) continue;
           outcomes[thread] = outcome;
-          return __atomic_store_n(&next, blocks, __ATOMIC_RELAXED);
+          return __atomic_store_n(&failed_block, block, __ATOMIC_RELAXED);
         }
       }
     };

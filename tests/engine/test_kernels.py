@@ -56,6 +56,20 @@ def test_any_size_in_any_place(case, shape, dtype, seed):
     check(case, shape, dtype, seed)
 
 
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("shape", [(7, 5, 6), (19, 9, 11), (90, 85, 83)])
+def test_a_result_stays_inside_its_block(case, order, shape):
+    program, _ = program_for(case, shape, float)
+    arguments = random_arguments(program.operands.values())
+    expected = np.atleast_2d(program.run(arguments)["result"])
+    whole = np.full(np.add(expected.shape, 10), -7.0, order=order)
+    program.run(arguments, out=whole[1:-9, 1:-9])
+    assert_close(whole[1:-9, 1:-9], expected)
+    whole[1:-9, 1:-9] = -7
+    assert np.all(whole == -7)
+
+
 @pytest.mark.parametrize("dtype", REAL_TYPES)
 @pytest.mark.parametrize("case", ["gemm with sum", "trmm", "trsm", "gesv", "posv"])
 def test_every_remainder_of_a_tile(case, dtype):

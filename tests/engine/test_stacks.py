@@ -16,7 +16,7 @@ from gmc.runtime.library import ELEMENT_TYPES
 from support.arrays import Literal, assert_close, random_arguments
 from support.external import require
 from support.formulas import FormulaMaker, seeds
-from support.kernels import CASES, cases, needs_engine, placed
+from support.kernels import CASES, cases, needs_engine, placed, without_python
 
 element_types = st.sampled_from(ELEMENT_TYPES)
 SOLVE = gmc.compile(inv(Matrix("A", (4, 4))) @ Matrix("b", (4, 1)))
@@ -53,6 +53,12 @@ def check(formula, dtype, seed, constant_share=0.0):
         expected[index] = values, 2e3 * np.finfo(dtype).eps * literal.amplification
     program = gmc.compile(formula, dtype=dtype, constants=constants)
     results = program.run({name: arrays[name] for name in program.inputs})
+    # The second call may take a shortcut.
+    for _ in range(2):
+        called = program(*(arrays[name] for name in program.inputs))
+        called = called if len(results) > 1 else [called]
+        for result, again in zip(results.values(), called, strict=True):
+            np.testing.assert_array_equal(again, result, strict=True)
     for position, (name, needed) in enumerate(formula.dependencies().items()):
         own = np.broadcast_shapes(*(arrays[each].shape[:-2] for each in needed))
         core = formula.outputs[position].shape
@@ -139,6 +145,19 @@ def test_shapes():
         SOLVE(a, np.ones((3, 4, 1)))
     with pytest.raises(gmc.ShapeError, match=r"A stack has the shape \(..., 4, 1\)"):
         SOLVE(a, np.ones((5, 4)))
+
+
+@needs_engine
+def test_a_repeated_call_executes_no_python_and_still_names_a_bad_member():
+    matrices, vector = np.tile(2 * np.eye(4), (21, 1, 1)), np.ones(4)
+    SOLVE(matrices, vector)
+    with without_python():
+        result = SOLVE(4 * matrices, vector)
+    np.testing.assert_array_equal(result, np.full((21, 4), 0.125), strict=True)
+    matrices[17] = 0
+    with pytest.raises(gmc.SingularMatrixError) as raised:
+        SOLVE(matrices, vector)
+    assert raised.value.member == (17,)
 
 
 def test_check_and_out():

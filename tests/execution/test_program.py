@@ -224,14 +224,18 @@ def test_a_bad_out_is_refused_untouched(out):
 
 @needs_engine
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_with_out_a_warm_call_allocates_no_matrix(order):
+@pytest.mark.parametrize("margin", [0, 3])
+def test_with_out_a_warm_call_allocates_no_matrix(order, margin):
     lower, tall = Matrix("L", (300, 300), "LowerTriangular"), Matrix("T", (300, 200))
     program = gmc.compile(lower @ Matrix("G", (300, 300)).T @ tall @ Matrix("H", (200, 250)))
     arguments = {
         k: np.asarray(v, order=order)
         for k, v in random_arguments(program.operands.values()).items()
     }
-    out = program.run(arguments)["result"]
+    whole = np.zeros((300 + margin, 250 + margin), order=order)
+    out = program.run(arguments, out=whole[margin:, margin:])["result"]
+    assert_close(out, program.run(arguments)["result"])
+    assert not whole[:margin].any() and not whole[:, :margin].any()
     tracemalloc.start()
     program.run(arguments, out=out)
     peak = tracemalloc.get_traced_memory()[1]

@@ -2,6 +2,8 @@
 
 import ctypes
 import mmap
+import sys
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -12,6 +14,18 @@ from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.native import NativeEvaluator
 
 needs_engine = pytest.mark.skipif(not gmc.engine.is_ready(), reason=gmc.engine.description())
+
+
+@contextmanager
+def without_python():
+    """Fails if a function written in Python is called."""
+    calls = []
+    sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code.co_name))
+    try:
+        yield
+    finally:
+        sys.setprofile(None)
+    assert calls == ["__exit__", "without_python"]
 
 
 def cases(m, k, n):

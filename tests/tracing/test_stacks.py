@@ -1,13 +1,11 @@
 """`gmc.jit` on stacks follows NumPy's rules, and a repeated call runs no Python."""
 
-import sys
-
 import numpy as np
 import pytest
 from numpy.linalg import inv, solve
 
 import gmc
-from support.kernels import needs_engine
+from support.kernels import needs_engine, without_python
 
 pytestmark = needs_engine
 RNG = np.random.default_rng(0)
@@ -108,17 +106,46 @@ def test_a_repeated_call_executes_no_python():
     def step(a, x, scale, power=2):
         return scale * np.linalg.matrix_power(a, power) @ SHARED @ x, a.T @ a
 
-    fast, a, x, calls = gmc.jit(step), array((3, 3)), array((3,)), []
+    fast, a, x = gmc.jit(step), array((3, 3)), array((3,))
     fast(a, x, 1.0, power=3)
-    sys.setprofile(lambda frame, event, _: calls.append(frame) if event == "call" else None)
-    try:
+    with without_python():
         results = fast(a, x, 0.5, power=3)
-    finally:
-        sys.setprofile(None)
-    assert not calls
     for ours, theirs in zip(results, step(a, x, 0.5, power=3), strict=True):
         np.testing.assert_allclose(ours, theirs, strict=True)
     np.testing.assert_allclose(fast(a, x, 0.5, power=2)[0], step(a, x, 0.5)[0])
+
+
+@pytest.mark.parametrize("dtype", [float, np.float32, complex])
+def test_a_repeated_call_on_stacks_executes_no_python(dtype):
+    def step(a, b, x, scale):
+        y = solve(a, x[..., None])
+        return scale * a @ b, y[..., 0], np.vecdot(x, y[..., 0])
+
+    fast, shapes = gmc.jit(step), [(2, 9, 3, 3), (3, 2), (9, 3)]
+    fast(*(array(shape, dtype) for shape in shapes), 1.0)
+    arguments = [array(shape, dtype)[::-1] for shape in shapes]
+    with without_python():
+        results = fast(*arguments, 0.25)
+    for ours, theirs in zip(results, step(*arguments, 0.25), strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-4, 1e-5, strict=True)
+    arguments[0][1, 4] = 0
+    with pytest.raises(np.linalg.LinAlgError):
+        fast(*arguments, 0.25)
+
+
+def test_a_repeated_call_minds_the_functions_code_and_defaults():
+    def function(a, first=2.0, *, second=1.0):
+        return first * a @ a / second
+
+    fast, a = gmc.jit(function), array((2, 2))
+    for name, value in [
+        ("__defaults__", (3.0,)),
+        ("__kwdefaults__", {"second": 5.0}),
+        ("__code__", (lambda a, first, *, second: first * a @ a.T * second).__code__),
+    ]:
+        fast(a), fast(a)
+        setattr(function, name, value)
+        np.testing.assert_allclose(fast(a), function(a))
 
 
 def test_a_repeated_call_minds_keywords_and_what_it_reads():
