@@ -11,12 +11,23 @@ import gmc
 from gmc_harness.measuring.roofline import measure_limits
 
 ROUNDS = 3
+YARDSTICK = 240
 
 
-def step_seconds(program: gmc.Program, operands: list[Any], check: Any) -> list[float]:
+def step_seconds(program: gmc.Program, operands: list[Any], check: Any) -> tuple[Any, float]:
+    """Each step's seconds, and the total if a product timed beside it took what the model says."""
     check(program(*operands))
     arguments = dict(zip(program.inputs, operands, strict=True))
-    return list(np.median([program.profile(arguments) for _ in range(ROUNDS)], axis=0))
+    square = np.ones((YARDSTICK, YARDSTICK))
+    yardstick = gmc.compile(gmc.Matrix("A", square.shape) @ gmc.Matrix("B", square.shape))
+
+    def slowness() -> float:
+        runs = [sum(yardstick.profile({"A": square, "B": square})) for _ in range(2)]
+        return min(runs) / yardstick.cost
+
+    rounds = [(slowness(), program.profile(arguments), slowness()) for _ in range(ROUNDS)]
+    steady = statistics.median(2 * sum(steps) / (one + other) for one, steps, other in rounds)
+    return np.median([steps for _, steps, _ in rounds], axis=0), steady
 
 
 def group_of(step: Any) -> str:
@@ -34,10 +45,11 @@ def main() -> None:
     options = chain_options(__doc__, count=100)
     shares: dict[str, float] = defaultdict(float)
     useful: dict[str, float] = defaultdict(float)
-    rates, step_errors, plan_errors = [], [], []
+    rates, step_errors, plan_errors, steady_errors = [], [], [], []
     for formula, operands, check in chains(options):
         program = gmc.compile(formula)
-        seconds = step_seconds(program, operands, check)
+        seconds, steady = step_seconds(program, operands, check)
+        steady_errors.append(abs(program.cost / steady - 1))
         rates.append(measure_limits(1000)["gemm_rate"])
         plan_errors.append(abs(program.cost / sum(seconds) - 1))
         for step, each in zip(program.steps, seconds, strict=True):
@@ -50,7 +62,8 @@ def main() -> None:
     for name in sorted(shares, key=lambda name: -shares[name]):
         rate = useful[name] / shares[name] / statistics.median(rates)
         print(f"| {name} | {shares[name]:.0%} | {rate:.2f} |")
-    for what, errors in (("step", step_errors), ("plan", plan_errors)):
+    kinds = {"step": step_errors, "plan": plan_errors, "plan, less the drift": steady_errors}
+    for what, errors in kinds.items():
         median, high = np.percentile(errors, [50, 90])
         print(
             f"Error of the time model per {what}: median {median:.0%}, 90th percentile {high:.0%}"

@@ -23,6 +23,7 @@ _WIDTHS = (1, 6, 50, 200, 900)
 _LARGEST_WORK = 3e9
 _ROUNDS = 5
 _SECONDS = 60.0
+_PACE_ORDER, _PACE_INTERVAL = 240, 0.02
 # Kernels that cost what another does, which saves measuring them.
 _ALIKE = {
     "conj": "scal", "full": "copy", "fill": "copy", "half": "copy", "diagadd": "axpy",
@@ -50,6 +51,25 @@ class _Measurement(NamedTuple):
     on_threads: float
 
 
+class _Pace:
+    """The seconds of one product, timed again and again, since a shared core's speed drifts."""
+
+    def __init__(self, order: int, arrays: dict[object, Array]) -> None:
+        product = Matrix("A", (order, order)) @ Matrix("B", (order, order))
+        self._program, self._arrays = _program(Case("gemm", product)), arrays
+        self._seconds: list[float] = []
+        self._due = 0.0
+
+    def now(self) -> float:
+        if time.perf_counter() >= self._due:
+            self._seconds.append(max(sum(_time(self._program, self._arrays)), 1e-9))
+            self._due = time.perf_counter() + _PACE_INTERVAL
+        return self._seconds[-1]
+
+    def usual(self) -> float:
+        return statistics.median(self._seconds)
+
+
 def calibrate(
     largest: int = 2200, on_progress: Callable[[float], None] | None = None
 ) -> Calibration:
@@ -59,6 +79,7 @@ def calibrate(
     cases.sort(key=lambda case: case[1].flops)
     arrays: dict[object, Array] = {}
     samples: dict[tuple[Call, int], list[float]] = defaultdict(list)
+    pace = _Pace(min(largest, _PACE_ORDER), arrays)
     # Whole rounds, so that a slow spell of the machine does not fall on one kernel.
     for done, (kernel, program) in enumerate(cases * _ROUNDS):
         elapsed = time.perf_counter() - start
@@ -66,12 +87,15 @@ def calibrate(
             break
         if on_progress:
             on_progress(max(done / len(cases) / _ROUNDS, elapsed / _SECONDS))
-        for count in {1, threads}:
+        for count in sorted({1, threads}):
             with blas.limit(limits=count, user_api="blas"):
+                if count == 1:
+                    unit = pace.now()
                 for step, seconds in zip(program.steps, _time(program, arrays), strict=True):
                     if step.kernel == kernel:
-                        samples[step.call, count].append(seconds)
-    typical = {key: max(statistics.median_low(each), 1e-9) for key, each in samples.items()}
+                        samples[step.call, count].append(seconds / unit)
+    unit = pace.usual()
+    typical = {key: max(unit * statistics.median_low(each), 1e-9) for key, each in samples.items()}
     calls = dict.fromkeys(call for call, _ in typical)
     return _fit([_Measurement(c, typical[c, 1], typical[c, threads]) for c in calls], threads)
 
