@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import numpy as np
 from common import chain_options, chains, median_ratio, side_by_side
 
 import gmc
@@ -56,6 +57,24 @@ TECHNIQUES: dict[str, Callable[..., Call | None]] = {
 }
 
 
+def on_their_own_ground() -> None:
+    """Two techniques are for shapes that the random chains seldom have."""
+    for name, (rows, depth) in {
+        "Diagonals folded into products": (50, 2000),
+        "Workspace kept between calls": (24, 24),
+    }.items():
+        a, b = gmc.Matrix("A", (rows, depth)), gmc.Matrix("B", (depth, rows))
+        full = gmc.compile(a @ gmc.Matrix("D", (depth, depth), "Diagonal") @ b)
+        rng = np.random.default_rng(0)
+        operands = [rng.random(shape) for shape in (a.shape, depth, b.shape)]
+        calls = {"gmc": partial(full, *operands), name: TECHNIQUES[name](full, operands)}
+        for call in calls.values():
+            np.testing.assert_allclose(call(), operands[0] * operands[1] @ operands[2])
+        seconds = side_by_side(calls, 200)
+        slowdown = median_ratio(seconds[name], seconds["gmc"])
+        print(f"{name}, A D B with A {rows} x {depth}: {slowdown:.2f}x")
+
+
 def main() -> None:
     options = chain_options(__doc__, count=100)
     ratios: dict[str, list[float]] = {name: [] for name in TECHNIQUES}
@@ -74,6 +93,7 @@ def main() -> None:
         print(
             f"| {name} | {len(found)} | {mean:.2f}x | {mean ** (len(found) / options.count):.3f}x |"
         )
+    on_their_own_ground()
 
 
 if __name__ == "__main__":

@@ -171,7 +171,7 @@ class _Encoder:
             # A diagonal is held as a column, whichever way the vector lay.
             x = (x[0], self._slots[x[0]][:2] != self._slots[slot][:2])
         if isinstance(step, ScaledProduct):
-            more = [(self._slot_of[d.value], d.inverted) if d else _ABSENT for d in step.diagonals]
+            more[0] = (self._slot_of[step.diagonal.value], step.diagonal.inverted)
         scratch = self._memory.scratch_of.get(step)
         pivots = self._pivots_of.get(origin.culprit, _NONE)
         if operation == "conj" and pivots != _NONE:

@@ -45,8 +45,8 @@ class Divisors:
         divisors = [power.value for power in step.powers() if power.exponent < 0]
         # A singular matrix is an error here as it is in a factorization.
         is_unfactored = step.kernel in _DETERMINANTS and step.operands[0].properties & DIAGONAL
-        if isinstance(step, ScaledProduct):
-            divisors += [view.value for view in step.diagonals if view and view.inverted]
+        if isinstance(step, ScaledProduct) and step.diagonal.inverted:
+            divisors.append(step.diagonal.value)
         if step.kernel in _DIVIDES_BY_DIAGONAL or is_unfactored:
             divisors.append(step.special_first[0].value)
         new = [

@@ -1,27 +1,28 @@
-"""Folds products with diagonal matrices into the general product beside them.
+"""Folds a diagonal matrix between two factors into their general product.
 
-The engine then scales while it packs or stores, which saves a pass over the matrix.
+The engine then scales while it packs, which saves a pass over a factor.
 """
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import UNIT, Step, Value, View
 
-_LEFT, _INNER, _RIGHT = range(3)
+# A shallower product may not pack at all, and beside a wider one the pass hardly counts.
+_LEAST_DEPTH, _MOST_WIDTH = 100, 300
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ScaledProduct(Step):
-    """alpha * left x inner y right + beta * addend, in place of the plan's step `origin`."""
+    """alpha * x diagonal y + beta * addend, in place of the plan's step `origin`."""
 
-    origin: Step | None = None
-    diagonals: tuple[View | None, ...] = (None, None, None)
+    origin: Step
+    diagonal: View
 
     def uses(self) -> list[Value]:
-        return super().uses() + [view.value for view in self.diagonals if view]
+        return [*super().uses(), self.diagonal.value]
 
 
 def fold_scalings(steps: Sequence[Step], results: Collection[Value]) -> list[Step]:
@@ -30,37 +31,23 @@ def fold_scalings(steps: Sequence[Step], results: Collection[Value]) -> list[Ste
     reads = Counter(value for step in steps for value in step.uses())
     # By result, in order. A step that has been folded away leaves.
     kept: dict[Value, Step] = {}
-
-    def source(view: View) -> Step | None:
-        is_private = reads[view.value] == 1 and view.value not in results
-        return kept.get(view.value) if is_private else None
-
     for step in steps:
-        if _is_product(step):
-            for position, view in enumerate(step.operands):
-                scaling = source(view)
-                if scaling and _is_scaling(scaling):
-                    diagonal, matrix = scaling.special_first
-                    place = position + (scaling.right_side != view.transposed)
-                    if folded := _with_diagonal(step, place, diagonal):
-                        operands = list(step.operands)
-                        operands[position] = matrix.transpose() if view.transposed else matrix
-                        step = replace(folded, operands=tuple(operands))
-                        del kept[view.value]
-        elif _is_scaling(step):
-            diagonal, matrix = step.special_first
-            product = source(matrix)
-            if product and _is_product(product) and not product.addend and not matrix.transposed:
-                place = _RIGHT if step.right_side else _LEFT
-                if folded := _with_diagonal(product, place, diagonal):
-                    step = replace(folded, result=step.result)
-                    del kept[matrix.value]
         kept[step.result] = step
+        for position, view in enumerate(step.operands if _is_deep_product(step) else ()):
+            scaling = kept.get(view.value)
+            is_private = reads[view.value] == 1 and view.value not in results
+            if is_private and scaling and _is_scaling(scaling):
+                is_on_the_right = scaling.right_side != view.transposed
+                if is_on_the_right == (position == 0):
+                    kept[step.result] = _folded(step, position, kept.pop(view.value))
+                    break
     return list(kept.values())
 
 
-def _is_product(step: Step) -> bool:
-    return step.kernel in ("gemm", "symm") and min(step.call.sizes) > 1
+def _is_deep_product(step: Step) -> bool:
+    rows, depth, columns = step.call.sizes
+    is_product = step.kernel in ("gemm", "symm")
+    return is_product and depth >= _LEAST_DEPTH and 1 < min(rows, columns) <= _MOST_WIDTH
 
 
 def _is_scaling(step: Step) -> bool:
@@ -72,12 +59,9 @@ def _is_scaling(step: Step) -> bool:
     )
 
 
-def _with_diagonal(step: Step, place: int, diagonal: View) -> ScaledProduct | None:
-    if not isinstance(step, ScaledProduct):
-        parts = {field.name: getattr(step, field.name) for field in fields(Step)}
-        step = ScaledProduct(**parts, origin=step)
-    if step.diagonals[place]:
-        return None
-    return replace(
-        step, diagonals=(*step.diagonals[:place], diagonal, *step.diagonals[place + 1 :])
-    )
+def _folded(product: Step, position: int, scaling: Step) -> ScaledProduct:
+    diagonal, matrix = scaling.special_first
+    operands = list(product.operands)
+    operands[position] = matrix.transpose() if operands[position].transposed else matrix
+    parts = {field.name: getattr(product, field.name) for field in fields(Step)}
+    return ScaledProduct(**parts | {"operands": tuple(operands)}, origin=product, diagonal=diagonal)

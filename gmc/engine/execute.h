@@ -114,9 +114,7 @@ Outcome perform(const Frame<E>& frame, const Instruction& in, const Operands<E>&
   const Triangle<E> triangle{x, has(in, LOWER), has(in, UNIT)};
   const E one = number<E>(1);
   constexpr Region LOWER_HALF{Region::lower, 0};
-  auto scaling = [&](int i) {
-    return Scaling<E>{frame[{in.more[i].slot, false}].data, in.more[i].transposed != 0};
-  };
+  const Scaling<E> inner{frame[{in.more[0].slot, false}].data, in.more[0].transposed != 0};
   switch (in.operation) {
     case Operation::symv:
       if constexpr (is_real<E>) {
@@ -128,7 +126,7 @@ Outcome perform(const Frame<E>& frame, const Instruction& in, const Operands<E>&
       }
       [[fallthrough]];
     case Operation::product:
-      multiply<E>({x, y, addend, z, alpha, beta, {}, scaling(0), scaling(1), scaling(2)}, context);
+      multiply<E>({x, y, addend, z, alpha, beta, {}, inner}, context);
       break;
     case Operation::gemmt:
     case Operation::syr2k:
@@ -263,8 +261,7 @@ GMC_INLINE Outcome compute(const Frame<E>& frame, const Instruction& in, const O
     // Our own kernels read every operand, and this is the shortest way to them.
     bool is_lower = in.operation == Operation::gemmt;
     bool is_product = in.operation == Operation::product || in.operation == Operation::symv;
-    bool is_scaled = (in.more[0].slot & in.more[1].slot & in.more[2].slot) != NONE;
-    if ((is_product || is_lower) && !is_scaled && small::fits(o.x, o.y)) {
+    if ((is_product || is_lower) && in.more[0].slot == NONE && small::fits(o.x, o.y)) {
       return small::multiply(o, is_lower, context), FINE;
     }
   }

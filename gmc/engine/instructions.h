@@ -71,8 +71,8 @@ struct Instruction {
   Operation operation;
   Index flags;
   Operand x, y, addend, z;
-  // A product's diagonal scalings on its left, inside and right, where `transposed` stands for
-  // dividing. Or a guard's further operands.
+  // A diagonal matrix between a product's factors, where `transposed` stands for dividing. Or a
+  // guard's further operands.
   Operand more[3];
   // Slots for the factors of x, if they may not overwrite it, and for their pivots.
   Index factors, pivots;

@@ -109,7 +109,7 @@ class NativeEvaluator:
         seconds: dict[Step, float] = defaultdict(float)
         measured = self._run(arrays, (None,) * len(self._plan.outputs), timed=True)[1]
         for (step, _), each in zip(self._routine.origins, measured.tolist(), strict=True):
-            seconds[step.origin or step if isinstance(step, ScaledProduct) else step] += each
+            seconds[step.origin if isinstance(step, ScaledProduct) else step] += each
         return tuple(seconds[step] for step in self._plan.steps)
 
     def shortcut(self, call: Repeatable, forms: Sequence[tuple[Shape, str]] = ()) -> Any:

@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 import gmc
 from gmc import Matrix, inv
+from gmc.codegen.scalings import fold_scalings
 from gmc.kernels.catalogue import BY_NAME
 from gmc.runtime.library import ELEMENT_TYPES
 from support.arrays import Literal, assert_close, random_arguments
@@ -99,6 +100,16 @@ def test_several_blocks_and_threads(case, threads, dtype):
     seed = CASES.index(case)
     shape = (290, 1100, 21) if "gemm" in case else (290, 130, [21, 270][seed % 2])
     check(case, (530, 1, 1) if case in ("trmv", "trsv", "symv") else shape, dtype, seed, threads)
+
+
+@pytest.mark.parametrize("dtype", REAL_TYPES)
+@pytest.mark.parametrize("case", ["gemm scaled", "gemm divided"])
+@pytest.mark.parametrize("shape", [(3, 100, 50), (50, 131, 3), (27, 1100, 30)])
+def test_a_diagonal_inside_a_deep_product_is_folded(case, shape, dtype):
+    for seed in range(4):
+        check(case, shape, dtype, seed)
+    steps = program_for(case, shape, dtype)[0].steps
+    assert len(fold_scalings(steps, [steps[-1].result])) == len(steps) - 1
 
 
 @pytest.mark.parametrize("dtype", REAL_TYPES)

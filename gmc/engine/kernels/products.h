@@ -21,31 +21,22 @@ bool leaves_to_blas(double work, const Context& context) {
   return VECTOR_BYTES < 32 || (context.threads > 1 && !context.blas->run_on_threads);
 }
 
-// z := alpha left x inner y right + beta addend, where the addend may be absent or z itself.
+// z := alpha x inner y + beta addend, where the addend may be absent or z itself.
 template <class E>
 struct Product {
   Matrix<E> x, y, addend, z;
   E alpha, beta;
   Region region = {Region::all, 0};
-  Scaling<E> left = {}, inner = {}, right = {};
+  Scaling<E> inner = {};
 
-  Product t() const {
-    return {y.t(), x.t(), addend.t(), z.t(), alpha, beta, region.t(), right, inner, left};
-  }
+  Product t() const { return {y.t(), x.t(), addend.t(), z.t(), alpha, beta, region.t(), inner}; }
   Product some_rows(Index i, Index count) const {
-    return {x.some_rows(i, count),
-            y,
-            addend.some_rows(i, count),
-            z.some_rows(i, count),
-            alpha,
-            beta,
-            region.from(i, 0),
-            left.from(i),
-            inner,
-            right};
+    return {x.some_rows(i, count), y,     addend.some_rows(i, count),
+            z.some_rows(i, count), alpha, beta,
+            region.from(i, 0),     inner};
   }
   double work() const { return double(z.elements()) * double(x.columns); }
-  bool is_scaled() const { return left.entries || inner.entries || right.entries; }
+  bool is_scaled() const { return inner.entries; }
 };
 
 // An estimate, in vector multiplications, of x y with x as the packed operand.
@@ -109,9 +100,8 @@ void multiply_in_tiles(const Product<T>& p, Context& context) {
     Index count = least(depth, k - first);
     for (Index i = 0; i < m; i += height) {
       Product<T> part = p.some_rows(i, least(height, m - i));
-      Packed<T> packed =
-          pack(part.x.some_columns(first, count), part.left, p.inner.from(first), context);
-      Target<T> target{first ? part.z : part.addend, part.z, p.alpha, first ? 1 : p.beta, p.right};
+      Packed<T> packed = pack(part.x.some_columns(first, count), p.inner.from(first), context);
+      Target<T> target{first ? part.z : part.addend, part.z, p.alpha, first ? 1 : p.beta};
       multiply_packed(packed, p.y.some_rows(first, count), target, part.region, context);
     }
   }
@@ -142,8 +132,8 @@ void multiply_by_blas(Product<E> p, Context& context) {
   part(0, 0, half, half), part(half, 0, rest, half), part(half, half, rest, rest);
 }
 
-// `region` is all or the lower triangle. An addend's beta is not zero. Only real products are
-// scaled.
+// `region` is all or the lower triangle. An addend's beta is not zero. Only real products whose
+// sizes all exceed 1 are scaled.
 template <class E>
 void multiply(Product<E> p, Context& context) {
   if constexpr (is_real<E>) {
@@ -162,15 +152,14 @@ void multiply(Product<E> p, Context& context) {
   }
   if constexpr (is_real<E>) {
     if (p.z.rows == 1 && p.z.columns > 1) p = p.t();
-    if (p.z.columns == 1 && (p.y.down == 1 || p.y.rows == 1) && (p.z.down == 1 || p.z.rows == 1) &&
-        !p.is_scaled()) {
+    if (p.z.columns == 1 && (p.y.down == 1 || p.y.rows == 1) && (p.z.down == 1 || p.z.rows == 1)) {
       if (p.addend) scale(p.addend, p.z, p.beta);
       else fill(p.z, E{});
       return gemv(p.x, p.y.data, p.z.data, p.alpha, context);
     }
     if (p.addend && !same_layout(p.addend, p.z)) copy(p.addend, p.z), p.addend = p.z;
     if (p.x.columns == 1 && p.x.down == 1 && p.y.across == 1 && least(p.z.rows, p.z.columns) > 32 &&
-        !p.is_scaled() && !p.addend)
+        !p.addend)
       return outer_product(p, context);
     if (cost_when_packing(p.y.t(), p.z.rows, p.z.across == 1) <
         cost_when_packing(p.x, p.z.columns, p.z.down == 1)) {
@@ -204,13 +193,10 @@ void triangular_in_tiles(Matrix<T> a, const Triangle<T> b, const Matrix<T> z, T 
     Index start = b.lower ? 0 : first + count, reached = b.lower ? first : order - start;
     for (Index i = 0; i < z.rows; i += height) {
       Index rows = least(height, z.rows - i);
-      Packed<T> packed = pack(a.block(i, first, rows, count), {}, {}, context);
+      Packed<T> packed = pack(a.block(i, first, rows, count), {}, context);
       if constexpr (SOLVE) triangular_packed<true>(packed, b.square(first, count));
       Target<T> target{(SOLVE ? a : z).block(i, start, rows, reached),
-                       z.block(i, start, rows, reached),
-                       SOLVE ? -1 : alpha,
-                       1,
-                       {}};
+                       z.block(i, start, rows, reached), SOLVE ? -1 : alpha, 1};
       multiply_packed(packed, b.block(first, start, count, reached), target, {}, context);
       if constexpr (!SOLVE) triangular_packed<false>(packed, b.square(first, count));
       for (Index top = 0; top < rows; top += TILE_ROWS<T>) {

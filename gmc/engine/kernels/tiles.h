@@ -23,12 +23,7 @@ struct Scaling {
   bool divides;
 
   Scaling from(Index first) const { return {entries ? entries + first : nullptr, divides}; }
-  GMC_INLINE Vector<T> along(Vector<T> v, Index first, Index count) const {
-    if (!entries) return v;
-    return divides ? v / load(entries + first, count) : v * load(entries + first, count);
-  }
   GMC_INLINE Vector<T> at(Vector<T> v, Index i) const {
-    if (!entries) return v;
     if (divides && is_extreme(entries[i])) return v / entries[i];
     return v * (divides ? 1 / entries[i] : entries[i]);
   }
@@ -59,7 +54,7 @@ inline Index even_part(Index size, Index limit, Index granule) {
 }
 
 template <class T>
-Packed<T> pack(Matrix<T> a, Scaling<T> rows, Scaling<T> columns, Context& context) {
+Packed<T> pack(Matrix<T> a, Scaling<T> columns, Context& context) {
   const Packed<T> packed{reinterpret_cast<T*>(context.scratch), a.rows, a.columns};
   constexpr Index HEIGHT = TILE_ROWS<T>;
   auto pack_with = [&](auto scaled) __attribute__((always_inline)) {
@@ -69,19 +64,14 @@ Packed<T> pack(Matrix<T> a, Scaling<T> rows, Scaling<T> columns, Context& contex
       for (Index top = 0; top < a.rows; top += HEIGHT) {
         T* to = packed.data + top * packed.depth + p * HEIGHT;
         down_columns(a.block(top, p, least(HEIGHT, a.rows - top), least(group, a.columns - p)),
-                     [=](Index i, Index j, Vector<T> v, Index count) {
-                       store(to + i + j * HEIGHT, scaled(v, top + i, p + j, count));
+                     [=](Index i, Index j, Vector<T> v, Index) {
+                       store(to + i + j * HEIGHT, scaled(v, p + j));
                      });
       }
     }
   };
-  if (rows.entries || columns.entries) {
-    pack_with([=](Vector<T> v, Index i, Index j, Index count) {
-      return columns.at(rows.along(v, i, count), j);
-    });
-  } else {
-    pack_with([](Vector<T> v, Index, Index, Index) { return v; });
-  }
+  if (columns.entries) pack_with([=](Vector<T> v, Index j) { return columns.at(v, j); });
+  else pack_with([](Vector<T> v, Index) { return v; });
   return packed;
 }
 
@@ -117,21 +107,15 @@ GMC_INLINE void accumulate(Vector<T> (&sums)[N][M], const T* a, const Panel<T> b
   for (; p; p--) step();
 }
 
-// z := alpha (what the tiles add up) scaling + beta addend. An addend has the layout of z.
+// z := alpha (what the tiles add up) + beta addend. An addend has the layout of z.
 template <class T>
 struct Target {
   Matrix<T> addend, z;
   T alpha, beta;
-  Scaling<T> scaling;
 };
 
 template <class T>
-GMC_NOINLINE void store_by_any_layout(Matrix<T> sums, const Target<T>& target, Index i, Index j) {
-  for (Index c = 0; target.scaling.entries && c < sums.columns; c++) {
-    for (Index r = 0; r < sums.rows; r += WIDTH<T>) {
-      store(&sums(r, c), target.scaling.at(load(&sums(r, c)), j + c));
-    }
-  }
+GMC_NOINLINE void store_by_rows(Matrix<T> sums, const Target<T>& target, Index i, Index j) {
   combine(sums, target.addend.block(i, j, sums.rows, sums.columns),
           target.z.block(i, j, sums.rows, sums.columns), target.alpha, target.beta);
 }
@@ -162,7 +146,6 @@ template <int M, int N, class T>
 void product_tile(const T* a, const Panel<T>& b, const Target<T>& target, Index i, Index j,
                   Index rows) {
   constexpr int W = WIDTH<T>;
-  bool is_direct = target.z.down == 1 && !target.scaling.entries;
   if (b.depth > 16) {
     const Matrix<T> z = target.z.block(i, j, rows, N);
     if (z.down == 1) {
@@ -176,12 +159,12 @@ void product_tile(const T* a, const Panel<T>& b, const Target<T>& target, Index 
   }
   Vector<T> sums[N][M] = {};
   accumulate(sums, a, b);
-  if (!is_direct) {
+  if (target.z.down != 1) {
     alignas(64) T spilled[N][M * W];
     GMC_UNROLL for (int c = 0; c < N; c++) {
       GMC_UNROLL for (int r = 0; r < M; r++) store(&spilled[c][r * W], sums[c][r]);
     }
-    return store_by_any_layout({&spilled[0][0], rows, N, 1, M * W}, target, i, j);
+    return store_by_rows({&spilled[0][0], rows, N, 1, M * W}, target, i, j);
   }
   store_tile(sums, target.addend, target.z, target.alpha, target.beta, i, j, rows);
 }
