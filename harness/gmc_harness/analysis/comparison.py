@@ -62,13 +62,25 @@ class Comparison:
     @property
     def is_decided(self) -> bool:
         """Whether more samples would be wasted."""
+        return not self.open_problems
+
+    @property
+    def open_problems(self) -> list[str]:
+        """Those to time again. A verdict on the suite or on a kernel needs them all."""
         if any(each.verdict == NEWLY_FAILING for each in self.problems):
-            return True
-        return all(
-            significance.is_decided(evidence, threshold)
-            for threshold, tests in self._tests().values()
-            for evidence in tests
+            return []
+
+        def is_open(evidence: Evidence, threshold: float) -> bool:
+            return not np.isnan(evidence.p) and not significance.is_decided(evidence, threshold)
+
+        needs_all = is_open(self.evidence, self.suite_threshold) or any(
+            is_open(each.evidence, significance.KERNEL_THRESHOLD) for each in self.kernels
         )
+        return [
+            each.problem
+            for each in self.problems
+            if needs_all or is_open(each.evidence, significance.PROBLEM_THRESHOLD)
+        ]
 
     @property
     def detectable(self) -> dict[str, float]:

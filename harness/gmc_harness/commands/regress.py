@@ -80,19 +80,22 @@ def compare_trees(
         tempfile.TemporaryDirectory() as scratch,
         RunWriter(Path(scratch), manifest_for(experiment, list(trees)), problems) as writer,
     ):
-        start, done = time.monotonic(), 0
+        start, done, wanted = time.monotonic(), 0, problems
 
         def has_time() -> bool:
             return (time.monotonic() - start) * (done + 1) / done < budget
 
         for look in range(looks):
-            tasks = _tasks(experiment, problems, range(done, planned), writer.scratch)
+            # Steps are timed for the kernels' verdicts, which need every problem.
+            profiles = len(wanted) == len(problems)
+            tasks = _tasks(experiment, wanted, range(done, planned), writer.scratch, profiles)
             with closing(running.execute_locally(tasks, ())) as records:
-                for record in records:
+                for count, record in enumerate(records, start=1):
                     writer.add(record)
-                    done, begun = divmod(len(writer.done), len(problems))
-                    if look and not begun and not has_time():
-                        break
+                    if count % len(wanted) == 0:
+                        done += 1
+                        if look and not has_time():
+                            break
             notes = _version_notes(writer.folder)
             comparison = compare_versions(load_run(writer.folder), BEFORE, AFTER, looks)
             progress = f"{done} processes in {time.monotonic() - start:.0f} s"
@@ -100,6 +103,7 @@ def compare_trees(
             if comparison.is_decided or not has_time():
                 break
             planned = math.ceil(1.5 * planned)
+            wanted = [each for each in problems if each.name in comparison.open_problems]
     notes += comparison.notes
     if comparison.is_decided:
         notes.append(f"Decided after {progress}.")
@@ -109,12 +113,16 @@ def compare_trees(
 
 
 def _tasks(
-    experiment: Experiment, problems: Sequence[Problem], processes: range, scratch: Path
+    experiment: Experiment,
+    problems: Sequence[Problem],
+    processes: range,
+    scratch: Path,
+    profiles: bool,
 ) -> list[Task]:
     # Taking turns to start first cancels whatever that is worth.
     orders = (BEFORE, AFTER), (AFTER, BEFORE)
     return [
-        Task(experiment, problem, process, orders[process % 2], {}, str(scratch), profiles=True)
+        Task(experiment, problem, process, orders[process % 2], {}, str(scratch), profiles=profiles)
         for process in processes
         for problem in problems
     ]

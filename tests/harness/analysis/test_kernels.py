@@ -1,11 +1,13 @@
 """A change in time is traced to its kernel, on made-up times of steps."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gmc_harness.analysis.comparison import compare_versions
+from gmc_harness.analysis.significance import Evidence
 from gmc_harness.commands.common import terminal
 from gmc_harness.presentation.comparison import print_comparison
 from gmc_harness.storage.loading import load_run
@@ -50,6 +52,17 @@ def test_no_kernel_is_named_without_cause(tmp_path):
     assert [each.verdict for each in comparison.kernels] == ["unchanged"] * 2
     assert comparison.exit_status == 0
     assert 0.075 < comparison.detectable["kernel"] < 0.15
+
+
+def test_only_open_problems_are_timed_again(tmp_path):
+    decided = compared(tmp_path, {})
+    vague = Evidence(0.0, 1.0, error=0.2, freedom=11)
+    first, *others = decided.problems
+    one = replace(decided, problems=[replace(first, evidence=vague), *others])
+    assert (decided.open_problems, one.open_problems) == ([], [first.problem])
+    kernel = replace(decided.kernels[0], evidence=vague)
+    for wide in (replace(decided, evidence=vague), replace(decided, kernels=[kernel])):
+        assert len(wide.open_problems) == len(decided.problems) and not wide.is_decided
 
 
 def test_steps_of_different_plans_are_not_compared(tmp_path):
