@@ -64,4 +64,5 @@ def _folded(product: Step, position: int, scaling: Step) -> ScaledProduct:
     operands = list(product.operands)
     operands[position] = matrix.transpose() if operands[position].transposed else matrix
     parts = {field.name: getattr(product, field.name) for field in fields(Step)}
-    return ScaledProduct(**parts | {"operands": tuple(operands)}, origin=product, diagonal=diagonal)
+    parts["operands"] = tuple(operands)
+    return ScaledProduct(**parts, origin=product, diagonal=diagonal)
