@@ -129,6 +129,9 @@ def _solve_triangular(
 def _cho_solve(factor: Any, b: object, /, *, check_finite: bool = True) -> Node:
     packed, lower = _pair(factor)
     matrix, right = _arrays(packed, b)
+    # From SciPy 1.18 on, cho_factor returns its flag as an array.
+    if type(lower) in (np.ndarray, np.bool_) and (lower.shape, lower.dtype) == ((), bool):
+        lower = bool(lower)
     triangle = _triangle(matrix, lower)
     first, second = (triangle, _turned(triangle, "C"))[:: 1 if lower else -1]
     return _substitute(second, _substitute(first, right))

@@ -133,6 +133,14 @@ def test_a_repeated_call_on_stacks_executes_no_python(dtype):
         fast(*arguments, 0.25)
 
 
+def test_a_repeated_call_minds_the_shape_of_a_stack_that_it_reads():
+    outside, a = array((1, 3, 3)), array((3, 3))
+    fast = gmc.jit(lambda a: a @ outside @ a)
+    for shape in ((1, 3, 3), (1, 3, 3), (3, 3)):
+        outside.resize(shape, refcheck=False)
+        np.testing.assert_allclose(fast(a), a @ outside @ a, strict=True)
+
+
 def test_a_repeated_call_minds_the_functions_code_and_defaults():
     def function(a, first=2.0, *, second=1.0):
         return first * a @ a / second

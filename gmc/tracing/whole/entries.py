@@ -121,6 +121,10 @@ class Entry:
             guards=self.guards.for_engine(),
             keywords=len(self.keywords),
         )
-        ranks = plan.ranks if isinstance(plan, StackPlan) else map(np.ndim, call.inputs)
+        ranks = plan.ranks if isinstance(plan, StackPlan) else tuple(map(np.ndim, call.inputs))
+        # The engine would not see that a captured stack has been given another length.
+        inputs = zip(self.positions, call.inputs, ranks, strict=True)
+        if any(position >= count and np.ndim(value) > rank for position, value, rank in inputs):
+            return None
         forms = [(each.shape, each.order) for each in plan.results]
         return plan.program.shortcut(call, bytes(ranks), forms)
