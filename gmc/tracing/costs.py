@@ -73,7 +73,7 @@ def preparation(nodes: list[Node]) -> float:
 
 
 def _seconds(node: Node, dtype: DType) -> float:
-    if node.kind in _FREE:
+    if node.kind in _FREE or not all(each.size for each in node.operands):
         return 0.0
     if node.kind not in ("product", "power", *_SOLVERS):
         return ELEMENT * node.size

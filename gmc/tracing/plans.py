@@ -195,6 +195,8 @@ def _known(expression: Expression, dtype: DType) -> tuple[str, ...]:
 def _expression(node: Node, *operands: Expression) -> Expression:
     if node.kind == "identity":
         return algebra.Identity(node.shape[0])
+    if node.kind == "zero":
+        return algebra.Zero(node.shape)
     if node.kind == "power":
         return operands[0] ** int(node.detail)
     if node.kind in ("scale lines", "divide lines"):

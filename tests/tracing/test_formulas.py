@@ -197,3 +197,12 @@ def test_what_the_first_release_took_is_still_taken():
     for arguments in (square, np.array(square), np.array(square, "f2")):
         assert product.program(arguments, arguments).flops == 16
     assert gmc.jit(lambda a: a.T).program(np.eye(2)).flops == 0
+
+
+def test_a_program_takes_no_empty_array_as_in_the_first_release():
+    update = gmc.jit(lambda P, H, R: P - P @ H.T @ np.linalg.inv(H @ P @ H.T + R) @ H @ P)
+    P = np.diag([1.0, 2.0, 3.0])
+    assert np.array_equal(update.program(P, np.ones((0, 3)), np.ones((0, 0)))(P), P)
+
+    chain, c = gmc.jit(lambda a, b, c: a @ b @ c), np.ones((4, 2))
+    assert np.array_equal(chain.program(np.ones((3, 0)), np.ones((0, 4)), c)(c), np.zeros((3, 2)))

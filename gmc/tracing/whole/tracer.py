@@ -39,7 +39,12 @@ def trace(
     positions: dict[Node, int] = {}
     for position, (name, pattern) in enumerate(zip(names, patterns, strict=True)):
         if type(pattern) is not Fixed:
-            node = _argument(values[position], properties.get(name, ()))
+            value = values[position]
+            if may_view and np.ndim(value) <= 2 and not np.size(value):
+                # As in gmc 0.1, a program takes no empty array: it stands for a zero matrix.
+                node = Node("zero", (), value.shape, value.dtype)
+            else:
+                node = _argument(value, properties.get(name, ()))
             values[position], positions[node] = recorder.stand_in(node), position
     returned = _returned(function, surroundings, values, named)
     results = _results(returned, may_view)
