@@ -48,6 +48,14 @@ def trsm(a: Array, b: Array, lower: bool, unit: bool = False) -> None:
     b[...] = _triangular("trsm", a, b, lower, unit)
 
 
+def trmv(a: Array, x: Array, lower: bool, unit: bool = False, alpha: complex = 1.0) -> None:
+    trmm(a, x, lower, unit, alpha)
+
+
+def trsv(a: Array, x: Array, lower: bool, unit: bool = False) -> None:
+    trsm(a, x, lower, unit)
+
+
 def lauum(b: Array) -> None:
     """The lower triangle of b := b^H b, where b is that triangle."""
     b[...] = routine("lauum", b.dtype)(b, lower=True, overwrite_c=True)[0]
@@ -83,5 +91,5 @@ def _deliver(product: Array, out: Array, alpha: complex, beta: Factor) -> None:
 # Stock BLAS has nothing faster for these, or nothing that is worth a second path.
 symm = gemmt = gemm
 symv = gemv
-trmv = trtrmm = lumm = trmm
-trsv = trtrsm = trsm
+trtrmm = lumm = trmm
+trtrsm = trsm

@@ -35,6 +35,14 @@ def test_every_name_is_still_exported():
     assert [name for name in STORED["names"] if not callable(getattr(gmc.runtime, name))] == []
 
 
+def test_triangular_kernels_take_their_vector_by_its_released_name():
+    a, x = np.array([[2.0, 0], [1, 4]]), np.ones(2)
+    gmc.runtime.trmv(a, x=x, lower=True)
+    assert x.tolist() == [2, 5]
+    gmc.runtime.trsv(a, x=x, lower=True)
+    assert x.tolist() == [1, 1]
+
+
 @pytest.mark.parametrize("stored", STORED["programs"], ids=lambda each: each["formula"][-24:])
 def test_source_of_the_last_release(stored):
     assert check(lambda: "\n".join(stored["source"]), parse(stored["formula"]), stored["dtype"])
