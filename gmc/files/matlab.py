@@ -36,6 +36,8 @@ def read(file: BufferedIOBase, wanted: Wanted) -> Array:
             # Octave's save -append repeats a name. The last value counts, and SciPy stops reading
             # when it has met a name as often as it was asked for.
             warnings.filterwarnings("ignore", "Duplicate variable name")
+            # Either of SciPy's sparse types will do.
+            warnings.filterwarnings("ignore", "The default value for `spmatrix`")
             loaded = scipy.io.loadmat(file, variable_names=[name] * counts[name])[name]
         if isinstance(loaded, str):
             raise ValueError(loaded)

@@ -129,10 +129,13 @@ def _solve_triangular(
 def _cho_solve(factor: Any, b: object, /, *, check_finite: bool = True) -> Node:
     packed, lower = _pair(factor)
     matrix, right = _arrays(packed, b)
-    # From SciPy 1.18 on, cho_factor returns its flag as an array.
-    if type(lower) in (np.ndarray, np.bool_) and (lower.shape, lower.dtype) == ((), bool):
-        lower = bool(lower)
-    triangle = _triangle(matrix, lower)
+    if type(lower) is Node and (lower.shape, lower.dtype) == ((), bool) and lower.value is not None:
+        # SciPy 1.18's cho_factor returns its flag as an array, which can change in place.
+        # A prepared triangle is made anew in each call.
+        lower = bool(lower.value)
+        triangle = nodes.prepared(matrix, _part(_triangle_of, lower, False), _TRIANGULAR[lower])
+    else:
+        triangle = _triangle(matrix, lower)
     first, second = (triangle, _turned(triangle, "C"))[:: 1 if lower else -1]
     return _substitute(second, _substitute(first, right))
 

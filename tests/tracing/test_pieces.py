@@ -74,6 +74,10 @@ COMPILED = [
         for lower in (True, False)
     ),
     *(
+        (lambda A, B, lower: cho_solve((A, lower), B), (LOPSIDED, B, lower))
+        for lower in (np.array(True), np.array(False), np.True_)
+    ),
+    *(
         (lambda A, B, trans: lu_solve(lu_factor(A), B, trans=trans), (Z[::-1], B, trans))
         for trans in range(3)
     ),
@@ -88,6 +92,17 @@ COMPILED = [
 def test_it_is_compiled_and_not_merely_passed_on(function, arguments, runs):
     assert_behaves_as(function, arguments, gmc.jit(function, strict=True))
     assert len(runs) == 2
+
+
+def test_a_flag_in_an_array_is_read_in_each_call():
+    lower = np.array(True)
+
+    def function(L, B):
+        return cho_solve((L, lower), B)
+
+    fast = planned(function, L="LowerTriangular")
+    for lower[()] in (True, False, True):
+        assert_behaves_as(function, (np.tril(A), B), fast)
 
 
 @pytest.mark.parametrize("subscripts", ["ij,ij->ij", "ij,jk->i", "ii,ij", "ij,kl", "ij,jk->ijk"])
