@@ -16,6 +16,7 @@ from gmc_harness.storage.loading import Run, log_times
 FAIR_RATE = 0.85
 _RESAMPLES = 2000
 _NOISY_SPREAD = 0.10
+_MUCH_STOLEN = 0.05
 
 
 class Interval(NamedTuple):
@@ -241,6 +242,11 @@ def _warnings(run: Run, logs: pd.DataFrame) -> list[str]:
         )
     if ours.size().min() < 3 and not run.manifest["config"]["precision"]:
         warnings.append("Some problems have fewer than three samples, so their noise is unknown.")
+    if (stolen := run.tasks["stolen_share"].mean()) > _MUCH_STOLEN:
+        warnings.append(
+            f"The hypervisor took {stolen:.0%} of the cores' time. That slows several threads, "
+            "which wait for each other, far more than one."
+        )
     load = run.manifest["machine"].get("load_avg_1min", 0)
     if load > 0.5 + (run.manifest["machine"].get("cores") or 1) / 2:
         warnings.append(f"The machine was busy when the run started: its load average was {load}.")

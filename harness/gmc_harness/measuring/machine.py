@@ -83,6 +83,18 @@ def describe_machine() -> dict[str, Any]:
     }
 
 
+def core_seconds() -> tuple[float, float]:
+    """Since boot: what the cores have worked, and what a hypervisor has kept from them."""
+    times = psutil.cpu_times()
+    return times.user + times.system + getattr(times, "nice", 0), getattr(times, "steal", 0)
+
+
+def stolen_share(before: tuple[float, float]) -> float:
+    """Of the time for which the cores have had work since `before`."""
+    worked, stolen = (now - then for now, then in zip(core_seconds(), before, strict=True))
+    return stolen / (worked + stolen) if stolen > 0 else 0.0
+
+
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version(), "gmc": gmc.__version__}
     for name in _DISTRIBUTIONS:

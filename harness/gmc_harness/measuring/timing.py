@@ -87,6 +87,7 @@ class Timing:
         self._warm_up(formula)
         # The limit reaches only libraries that are loaded, and a baseline may load its own.
         threadpool_limits(task.problem.threads)
+        core_seconds = machine.core_seconds()
         with threads_apart([os.getpid(), *(peer.pid for peer in self._peers.values())]):
             if experiment.precision:
                 self._sample_adaptively()
@@ -103,6 +104,7 @@ class Timing:
         return {
             "host": machine.host(),
             "setup": machine.setup(),
+            "stolen_share": machine.stolen_share(core_seconds),
             "paper_flops": gmc.compile(formula, method="paper").flops,
             "necessary_bytes": roofline.necessary_bytes(formula),
             "outcomes": self._outcomes,

@@ -101,11 +101,13 @@ def _set_up(run: Run, summary: Summary) -> list[str]:
     versions, rates = run.manifest["versions"], run.tasks[RATES].median()
     software = {"Python": "python", "NumPy": "numpy", "SciPy": "scipy"}
     counts = run.samples.groupby(["problem", "implementation"]).size()
+    stolen = run.tasks["stolen_share"].dropna()
     rows = [
         *(("Machine", str(setup)) for setup in summary.setups.index),
         ("Software", ", ".join(f"{label} {versions[key]}" for label, key in software.items())),
         ("dgemm", f"{rates['gemm_rate'] / 1e9:.0f} GFLOP/s"),
         ("A large copy", f"{rates['bandwidth'] / 1e9:.0f} GB/s"),
+        *([("Time that the hypervisor took", f"{stolen.mean():.1%}")] if len(stolen) else []),
         ("Samples of one implementation on one chain", f"{counts.min()} to {counts.max()}"),
         ("Wrong or failed", f"{len(run.failures)} of {len(counts) + len(run.failures):,}"),
     ]

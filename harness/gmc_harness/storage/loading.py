@@ -26,7 +26,7 @@ _SAMPLE_TYPES: dict[Any, Any] = {
     "problem": str, "implementation": str, "seconds": float, "process": int, "repetition": int,
 }  # fmt: skip
 _FACTS = ("status", "detail", "error", "compile_seconds", "peak_bytes", "goal", "margin")
-_LIMITS = ("paper_flops", "necessary_bytes", "gemm_rate", "bandwidth")
+_FIGURES = ("paper_flops", "necessary_bytes", "gemm_rate", "bandwidth", "stolen_share")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Run:
     samples: pd.DataFrame
     # A row per problem, process and implementation.
     outcomes: pd.DataFrame
-    # A row per problem and process: its host, that host's set-up, and the roofline's inputs.
+    # A row per problem and process: its host, that host's state, and the roofline's inputs.
     tasks: pd.DataFrame
     plans: dict[tuple[str, str], dict[str, Any]]
     # By problem and implementation, then by process: the seconds of each step of the plan.
@@ -82,13 +82,13 @@ def load_run(folder: Path) -> Run:
             ],
             columns=["problem", "process", "implementation", *_FACTS],
         ).astype(dict.fromkeys(_FACTS[2:], float))
-        limits = pd.DataFrame(
+        figures = pd.DataFrame(
             [
-                (task["problem"], task["host"], _setup(task, manifest), *map(task.get, _LIMITS))
+                (task["problem"], task["host"], _setup(task, manifest), *map(task.get, _FIGURES))
                 for task in tasks
             ],
-            columns=["problem", "host", "setup", *_LIMITS],
-        ).astype(dict.fromkeys(_LIMITS, float))
+            columns=["problem", "host", "setup", *_FIGURES],
+        ).astype(dict.fromkeys(_FIGURES, float))
         plans = {
             (task["problem"], name): outcome["plan"]
             for task in tasks
@@ -109,7 +109,7 @@ def load_run(folder: Path) -> Run:
     keys = ["problem", "implementation"]
     failed = pd.MultiIndex.from_frame(outcomes.loc[outcomes["status"] != "ok", keys])
     samples = samples[~pd.MultiIndex.from_frame(samples[keys]).isin(failed)]
-    return Run(folder, manifest, problems, samples, outcomes, limits, plans, step_seconds)
+    return Run(folder, manifest, problems, samples, outcomes, figures, plans, step_seconds)
 
 
 def _setup(task: dict[str, Any], manifest: dict[str, Any]) -> str | None:

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 
 import pandas as pd
@@ -49,6 +50,13 @@ def test_the_statistics_are_those_of_the_samples(folder, capsys):
 def test_noise_is_warned_about(tmp_path, capsys):
     main(["report", made_up_run(tmp_path, noise=0.3)])
     assert "The machine was noisy" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("share", [0.2, 0.01, None])
+def test_cores_that_a_hypervisor_took_are_warned_about(tmp_path, capsys, share):
+    main(["report", made_up_run(tmp_path, edit=lambda record: record.update(stolen_share=share))])
+    warned = re.findall(r"hypervisor took (\d+%)", capsys.readouterr().out)
+    assert warned == ["20%"] * (share == 0.2)
 
 
 def test_the_page_in_a_browser(folder, tmp_path):
