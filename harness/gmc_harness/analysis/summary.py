@@ -17,6 +17,8 @@ FAIR_RATE = 0.85
 _RESAMPLES = 2000
 _NOISY_SPREAD = 0.10
 _MUCH_STOLEN = 0.05
+# tracemalloc sees none of their arrays.
+_UNTRACED_MEMORY = ["jax"]
 
 
 class Interval(NamedTuple):
@@ -77,7 +79,8 @@ def summarize(run: Run) -> Summary:
         .groupby(keys)[["peak_bytes", "compile_seconds"]]
         .median()
     )
-    peaks = facts["peak_bytes"].unstack().reindex(index=seconds.index, columns=seconds.columns)
+    peaks = facts["peak_bytes"].unstack().drop(columns=_UNTRACED_MEMORY, errors="ignore")
+    peaks = peaks.reindex(index=seconds.index, columns=seconds.columns)
     rates = run.tasks[RATES].median()
     shares = seconds.rdiv(roofline_seconds(run).reindex(seconds.index), axis=0)
     table = _by_implementation(run, seconds, speedups, peaks, shares)

@@ -47,6 +47,12 @@ def test_the_statistics_are_those_of_the_samples(folder, capsys):
     assert "slow-peer multiplies at 0.50 of our rate" in printed
 
 
+def test_memory_that_cannot_be_seen_gets_no_figure(tmp_path):
+    main(["report", made_up_run(tmp_path, names=["gmc", "jax", "left-to-right"])])
+    memory = pd.read_csv(tmp_path / "summary.csv", index_col=0)["peak_memory_ratio"]
+    assert memory.dropna().to_dict() == {"gmc": 1, "left-to-right": 1}
+
+
 def test_noise_is_warned_about(tmp_path, capsys):
     main(["report", made_up_run(tmp_path, noise=0.3)])
     assert "The machine was noisy" in capsys.readouterr().out
