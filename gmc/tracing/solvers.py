@@ -129,7 +129,8 @@ def _solve_triangular(
 def _cho_solve(factor: Any, b: object, /, *, check_finite: bool = True) -> Node:
     packed, lower = _pair(factor)
     matrix, right = _arrays(packed, b)
-    if type(lower) is Node and (lower.shape, lower.dtype) == ((), bool) and lower.value is not None:
+    is_array = type(lower) is Node and not lower.shape and lower.dtype.kind == "b"
+    if is_array and lower.value is not None:
         # SciPy 1.18's cho_factor returns its flag as an array, which can change in place.
         # A prepared triangle is made anew in each call.
         lower = bool(lower.value)
