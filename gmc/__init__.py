@@ -17,6 +17,7 @@ from gmc.algebra.expressions import (
     logdet,
     trace,
 )
+from gmc.algebra.structures import block, block_diag, det, hstack, kron, lstsq, pinv, vstack
 from gmc.compiler import compile
 from gmc.engine import release_workspace
 from gmc.errors import (
@@ -73,13 +74,21 @@ __all__ = [
     "TimeModel",
     "TraceError",
     "Zero",
+    "block",
+    "block_diag",
     "compile",
+    "det",
     "detsign",
     "diag",
+    "hstack",
     "inv",
     "jit",
+    "kron",
     "logdet",
+    "lstsq",
     "multi_dot",
+    "pinv",
     "release_workspace",
     "trace",
+    "vstack",
 ]

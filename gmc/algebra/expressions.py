@@ -12,7 +12,7 @@ from functools import reduce
 from typing import NoReturn
 
 from gmc import limits
-from gmc.algebra.properties import Shape, declared_flags, declared_names, names_of
+from gmc.algebra.properties import Shape, declarations, declared_flags, names_of
 from gmc.errors import ArgumentError, FormulaError, ShapeError
 
 
@@ -21,6 +21,8 @@ class Expression:
 
     # Makes NumPy defer to our reflected operators instead of broadcasting over us.
     __array_ufunc__ = None
+    # Indexing would otherwise make it iterable.
+    __iter__ = None
 
     def __init__(
         self, shape: Shape, children: Sequence[Expression] = (), is_scalar: bool = False
@@ -57,23 +59,33 @@ class Expression:
     def conj(self) -> Expression:
         return Conjugate(self)
 
+    def __getitem__(self, index: int | slice | tuple[int | slice, ...]) -> Expression:
+        """As in NumPy, but a row, a column and an entry keep both their dimensions."""
+        indices = index if isinstance(index, tuple) else (index,)
+        if len(indices) == 1:
+            is_row = self.shape[0] == 1 < self.shape[1]
+            indices = (slice(None), *indices) if is_row else (*indices, slice(None))
+        if len(indices) != 2:
+            raise ShapeError(f"{with_shape(self)} takes one or two indices, not {len(indices)}.")
+        return Slice(self, *(_range(self, axis, each) for axis, each in enumerate(indices)))
+
     def __matmul__(self, other: Expression) -> Expression:
-        return multiply(self, _as_expression(other))
+        return multiply(self, as_expression(other))
 
     def __rmatmul__(self, other: Expression) -> Expression:
-        return multiply(_as_expression(other), self)
+        return multiply(as_expression(other), self)
 
     def __mul__(self, other: Expression | complex) -> Expression:
-        return _scale(self, _as_expression(other))
+        return _scale(self, as_expression(other))
 
     def __rmul__(self, other: complex) -> Expression:
-        return _scale(_as_expression(other), self)
+        return _scale(as_expression(other), self)
 
     def __truediv__(self, other: Expression | complex) -> Expression:
-        return divide(self, _as_expression(other))
+        return divide(self, as_expression(other))
 
     def __rtruediv__(self, other: complex) -> Expression:
-        return divide(_as_expression(other), self)
+        return divide(as_expression(other), self)
 
     def __pow__(self, exponent: int) -> Expression:
         if not isinstance(exponent, numbers.Integral):
@@ -96,29 +108,33 @@ class Expression:
 
     def __add__(self, other: Expression | complex) -> Expression:
         earlier = self.terms if isinstance(self, Sum) else (self,)
-        return Sum((*earlier, _as_expression(other)))
+        return Sum((*earlier, as_expression(other)))
 
     def __radd__(self, other: complex) -> Expression:
-        left = _as_expression(other)
+        left = as_expression(other)
         # Python's sum() starts from 0.
         return self if isinstance(left, Literal) and not left.value else left + self
 
     def __sub__(self, other: Expression | complex) -> Expression:
-        return self + -_as_expression(other)
+        return self + -as_expression(other)
 
     def __rsub__(self, other: complex) -> Expression:
-        return _as_expression(other) - self
+        return as_expression(other) - self
 
 
 class Operand(Expression):
-    """A named input. `declared` holds its properties as given, in canonical spelling."""
+    """A named input. `declared` holds its properties as given, in canonical spelling.
+
+    `widths` counts the diagonals below and above the main one that may hold entries, and
+    `density` is the share of a sparse operand's entries that are stored, where they are declared.
+    """
 
     def __init__(
         self, name: str, shape: Shape, properties: Sequence[str], is_scalar: bool = False
     ) -> None:
         super().__init__(shape, is_scalar=is_scalar)
         self.name = name
-        self.declared = declared_names(properties, shape, name)
+        self.declared, self.widths, self.density = declarations(properties, shape, name)
 
     @property
     def properties(self) -> frozenset[str]:
@@ -132,7 +148,19 @@ class Operand(Expression):
 class Matrix(Operand):
     """A matrix operand. A vector has the shape (n, 1) or (1, n); (n,) means a column."""
 
-    def __init__(self, name: str, shape: Sequence[int], *properties: str) -> None:
+    def __init__(
+        self,
+        name: str,
+        shape: Sequence[int],
+        *properties: str,
+        widths: tuple[int, int] | None = None,
+        density: float | None = None,
+    ) -> None:
+        if widths is not None:
+            given = widths if isinstance(widths, tuple | list) else [widths]
+            properties += (f"Banded({', '.join(map(str, given))})",)
+        if density is not None:
+            properties += (f"Sparse({density})",)
         super().__init__(checked_name(name), _checked_shape(shape, name, least=1), properties)
 
 
@@ -251,6 +279,18 @@ class Sum(Expression):
         return " + ".join(_grouped(term, (Sum,)) for term in self.terms).replace("+ -1*", "- ")
 
 
+class Slice(Expression):
+    """Some rows and some columns."""
+
+    def __init__(self, operand: Expression, rows: range, columns: range) -> None:
+        super().__init__((len(rows), len(columns)), (operand,))
+        self.operand, self.rows, self.columns = operand, rows, columns
+
+    def __repr__(self) -> str:
+        rows, columns = map(written_range, (self.rows, self.columns), self.operand.shape)
+        return f"{_grouped(self.operand, (Sum, Product, Scale))}[{rows}, {columns}]"
+
+
 class Function(Expression):
     """A function of one matrix that is not an operator. `word` is its name in formula text."""
 
@@ -264,22 +304,22 @@ class Function(Expression):
         return f"{self.word}({self.operand})"
 
 
-class _NumberOfSquare(Function):
+class NumberOfSquare(Function):
     def __init__(self, operand: Expression) -> None:
         if operand.shape[0] != operand.shape[1]:
             raise ShapeError(f"Cannot take {self.word} of {with_shape(operand)}: it is not square.")
         super().__init__(operand, (1, 1), is_scalar=True)
 
 
-class Trace(_NumberOfSquare):
+class Trace(NumberOfSquare):
     word = "trace"
 
 
-class LogDeterminant(_NumberOfSquare):
+class LogDeterminant(NumberOfSquare):
     word = "logdet"
 
 
-class DeterminantSign(_NumberOfSquare):
+class DeterminantSign(NumberOfSquare):
     word = "detsign"
 
 
@@ -303,22 +343,22 @@ class DiagonalMatrix(Function):
 
 def trace(operand: Expression) -> Expression:
     """The sum of the diagonal of a square expression."""
-    return Trace(_as_expression(operand))
+    return Trace(as_expression(operand))
 
 
 def logdet(operand: Expression) -> Expression:
     """The logarithm of the absolute value of the determinant."""
-    return LogDeterminant(_as_expression(operand))
+    return LogDeterminant(as_expression(operand))
 
 
 def detsign(operand: Expression) -> Expression:
     """The determinant over its absolute value."""
-    return DeterminantSign(_as_expression(operand))
+    return DeterminantSign(as_expression(operand))
 
 
 def diag(operand: Expression) -> Expression:
     """The diagonal of a square expression as a column, or the diagonal matrix of a vector."""
-    operand = _as_expression(operand)
+    operand = as_expression(operand)
     rows, columns = operand.shape
     if rows == columns:
         return operand if rows == 1 else DiagonalOf(operand)
@@ -329,7 +369,7 @@ def diag(operand: Expression) -> Expression:
 
 def inv(operand: Expression) -> Expression:
     """The inverse of a square expression, or the reciprocal of a scalar."""
-    return Inverse(_as_expression(operand))
+    return Inverse(as_expression(operand))
 
 
 def multiply(left: Expression, right: Expression) -> Expression:
@@ -385,6 +425,31 @@ def with_shape(expression: Expression) -> str:
     return f"{abridged(repr(expression))} ({shape})"
 
 
+def written_range(indices: range, size: int) -> str:
+    if indices == range(size):
+        return ":"
+    if len(indices) == 1:
+        return str(indices[0])
+    stop = "" if indices.stop < 0 else indices.stop
+    return f"{indices.start}:{stop}" + (f":{indices.step}" if indices.step != 1 else "")
+
+
+def _range(operand: Expression, axis: int, index: object) -> range:
+    every = range(operand.shape[axis])
+    try:
+        if isinstance(index, bool):
+            raise TypeError
+        found = every[index]  # type: ignore[call-overload]
+    except IndexError:
+        line = ("row", "column")[axis]
+        raise ShapeError(f"{with_shape(operand)} has no {line} {index}.") from None
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"An index must be a whole number or a slice of them, not {abridged(repr(index))}."
+        ) from None
+    return found if isinstance(found, range) else range(found, found + 1)
+
+
 def _scale(left: Expression, right: Expression) -> Expression:
     if (1, 1) not in (left.shape, right.shape):
         raise ArgumentError(
@@ -394,7 +459,7 @@ def _scale(left: Expression, right: Expression) -> Expression:
     return Scale(left, right) if left.shape == (1, 1) else Scale(right, left)
 
 
-def _as_expression(value: object) -> Expression:
+def as_expression(value: object) -> Expression:
     if isinstance(value, Expression):
         return value
     if isinstance(value, numbers.Complex):

@@ -73,7 +73,7 @@ class Formula:
 
 def _require_same(first: Operand, second: Operand) -> None:
     def declaration(operand: Operand) -> tuple[object, ...]:
-        return operand.shape, operand.is_scalar, operand.declared
+        return operand.shape, operand.is_scalar, operand.declared, operand.widths, operand.density
 
     if first is not second and declaration(first) != declaration(second):
         raise FormulaError(

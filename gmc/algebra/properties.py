@@ -8,6 +8,7 @@ matrix that is the familiar one.
 import re
 from collections.abc import Iterable
 from functools import cache
+from typing import NamedTuple
 
 from gmc.errors import PropertyError, suggestion
 
@@ -53,6 +54,7 @@ _FLAGS_BY_NAME = {
     "Tridiagonal": 0,
     "Banded": 0,
     "Hessenberg": 0,
+    "Sparse": 0,
     "RowPanel": 0,
     "ColumnPanel": 0,
 }
@@ -66,6 +68,45 @@ def _spelling(name: str) -> str:
 
 
 _NAMES_BY_SPELLING = {_spelling(name): name for name in NAMES}
+
+
+class Declarations(NamedTuple):
+    names: frozenset[str]
+    widths: tuple[int, int] | None
+    density: float | None
+
+
+def declarations(properties: Iterable[object], shape: Shape, operand: str) -> Declarations:
+    """Also reads the numbers in Banded(below, above) and Sparse(density)."""
+    names: list[object] = []
+    bands: list[tuple[int, int]] = []
+    density = None
+    for given in properties:
+        found = re.fullmatch(r"([\w -]+)\((.*)\)\s*", given) if isinstance(given, str) else None
+        names.append(found[1] if found else given)
+        if not found:
+            continue
+        name, numbers = _spelling(found[1]), found[2]
+        if name == "banded" and (band := re.fullmatch(r" *(\d{1,9}) *, *(\d{1,9}) *", numbers)):
+            bands.append((int(band[1]), int(band[2])))
+        elif name == "sparse" and 0 <= _number(numbers) <= 1:
+            density = _number(numbers)
+        else:
+            raise PropertyError(
+                f"{operand} cannot be {given}. Write Banded(1, 2) for one diagonal below the main "
+                "one and two above, and Sparse(0.01) for one entry in a hundred."
+            )
+    canonical = declared_names(names, shape, operand)
+    bands += [(1, 1)] * ("Tridiagonal" in canonical)
+    below, above = zip((shape[0] - 1, shape[1] - 1), *bands, strict=True)
+    return Declarations(canonical, (min(below), min(above)) if bands else None, density)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return -1.0
 
 
 def declared_names(names: Iterable[object], shape: Shape, operand: str) -> frozenset[str]:

@@ -142,6 +142,7 @@ PyMODINIT_FUNC PyInit__native() {
   if (!module || !add_type(module.get(), routine_spec, &routine_type) ||
       !add_type(module.get(), shortcut_spec, &shortcut_type) ||
       !add_type(module.get(), dispatcher_spec) ||
+      PyModule_AddFunctions(module.get(), structure_functions) ||
       PyModule_AddStringConstant(module.get(), "INSTRUCTION_SETS", names) ||
       PyModule_AddStringConstant(module.get(), "OPERATIONS", GMC_OPERATIONS(GMC_WORD)) ||
       PyModule_AddStringConstant(module.get(), "ROUTINES", GMC_ROUTINES(GMC_WORD)) ||

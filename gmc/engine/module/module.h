@@ -129,6 +129,7 @@ struct RoutineObject {
 };
 
 extern PyType_Spec routine_spec, shortcut_spec, dispatcher_spec;
+extern PyMethodDef structure_functions[];
 extern PyTypeObject *routine_type, *shortcut_type;
 
 // Each returns a tuple of the outputs. `layout` is (the stack's shape, a member's work, whether

@@ -1,0 +1,8 @@
+// The functions behind gmc/runtime/structured: loops over band and sparse matrices.
+#include "module.h"
+
+namespace gmc {
+
+PyMethodDef structure_functions[] = {{}};
+
+}  // namespace gmc
