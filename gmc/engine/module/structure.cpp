@@ -1,4 +1,4 @@
-// The functions behind gmc/runtime/structured: loops over band and sparse matrices.
+// The functions behind gmc/structured: loops over band and sparse matrices.
 #include "module.h"
 
 namespace gmc {

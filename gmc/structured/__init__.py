@@ -1,0 +1,47 @@
+"""The kernels for sparse and banded matrices, selections and least squares.
+
+Plans and the Python that `gmc emit` writes call them, so every release keeps these names. A value
+is a dense 2-D array, a diagonal as a 1-D array, a `csr_array` or `csc_array`, a band, a selection,
+factors or a pseudo-inverse. Operands share one element type, which results keep. No function
+changes an operand, and only `sparse`, `select` and `todense` may return its memory.
+"""
+
+from gmc.structured.arguments import measure, sparse
+from gmc.structured.band_factors import gbtrf
+from gmc.structured.elementwise import entries, rowdivide, rowscale, spadd, spdiag, spscal
+from gmc.structured.factors import spdetsign, spinv, splogdet, sptrs
+from gmc.structured.least_squares import gels, pinv
+from gmc.structured.products import gbgbmm, gbmm, spdiagdot, spgemm, spgemm_dense, spmm
+from gmc.structured.selections import select, selection
+from gmc.structured.sparse_factors import sptrf
+from gmc.structured.storage import toband, todense, tosparse
+
+__all__ = [
+    "entries",
+    "gbgbmm",
+    "gbmm",
+    "gbtrf",
+    "gels",
+    "measure",
+    "pinv",
+    "rowdivide",
+    "rowscale",
+    "select",
+    "selection",
+    "spadd",
+    "sparse",
+    "spdetsign",
+    "spdiag",
+    "spdiagdot",
+    "spgemm",
+    "spgemm_dense",
+    "spinv",
+    "splogdet",
+    "spmm",
+    "spscal",
+    "sptrf",
+    "sptrs",
+    "toband",
+    "todense",
+    "tosparse",
+]

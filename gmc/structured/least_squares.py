@@ -1,0 +1,113 @@
+"""The pseudo-inverse of a dense matrix: by QR if its rank is safely full, and else by SVD."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmc.runtime.library import Array, DType, routine
+from gmc.structured.values import contiguous
+
+# The rounding errors of R's inverse must not decide the rank.
+_MARGIN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _QR:
+    """A tall matrix as Q R, with Q in LAPACK's blocked form."""
+
+    reflectors: Array
+    blocks: Array
+    triangle: Array
+
+    def apply(self, y: Array, adjoint: bool) -> Array:
+        """R^-1 Q^H y, or Q R^-H y."""
+        (rows, columns), dtype = self.reflectors.shape, y.dtype
+        gemqrt, trsm = routine("gemqrt", dtype), routine("trsm", dtype)
+        if adjoint:
+            padded = np.zeros((rows, y.shape[1]), dtype, "F")
+            padded[:columns] = trsm(1, self.triangle, y, trans_a=2)
+            return np.asarray(gemqrt(self.reflectors, self.blocks, padded, overwrite_c=True)[0])
+        rotated = gemqrt(self.reflectors, self.blocks, y, trans="TC"[dtype.kind == "c"])[0]
+        return np.asarray(trsm(1, self.triangle, rotated[:columns]))
+
+
+@dataclass(frozen=True, eq=False)
+class _SVD:
+    """A tall matrix as U diag(values) V^H, without the values that count as zero."""
+
+    u: Array
+    values: Array
+    vh: Array
+
+    def apply(self, y: Array, adjoint: bool) -> Array:
+        first, second = (self.vh, self.u) if adjoint else (self.u.conj().T, self.vh.conj().T)
+        return np.asarray(second @ (first @ y / self.values[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoInverse:
+    """That of a tall matrix, or its transpose or conjugate if the flags say so."""
+
+    factors: _QR | _SVD
+    shape: tuple[int, int]
+    dtype: DType
+    transposed: bool = False
+    conjugated: bool = False
+
+    @property
+    def T(self) -> PseudoInverse:
+        return replace(self, shape=self.shape[::-1], transposed=not self.transposed)
+
+    def conj(self) -> PseudoInverse:
+        return replace(self, conjugated=not self.conjugated)
+
+    def formed(self) -> Array:
+        # The identity of the longer side might not fit in memory.
+        if self.shape[0] < self.shape[1]:
+            return self.T.formed().T
+        return gels(self, np.eye(self.shape[1], dtype=self.dtype))
+
+
+def pinv(x: Array, cutoff: float | None = None) -> PseudoInverse:
+    """Singular values up to `cutoff` times the largest count as zero. None is as in `lstsq`."""
+    if len(x) < x.shape[1]:
+        return pinv(x.T, cutoff).T
+    if cutoff is None:
+        cutoff = len(x) * float(np.finfo(x.dtype).eps)
+    return PseudoInverse(_qr(x, cutoff) or _svd(x, cutoff), (x.shape[1], len(x)), x.dtype)
+
+
+def gels(p: PseudoInverse, y: Array) -> Array:
+    """p y"""
+    if not y.size or not p.shape[0]:
+        return np.zeros((p.shape[0], y.shape[1]), p.dtype)
+    if p.conjugated != p.transposed:
+        return contiguous(p.factors.apply(y.conj(), p.transposed).conj())
+    return contiguous(p.factors.apply(y, p.transposed))
+
+
+def _qr(x: Array, cutoff: float) -> _QR | None:
+    """None, unless the least singular value is certain to be above the cutoff."""
+    columns, dtype = x.shape[1], x.dtype
+    if not columns:
+        return None
+    reflectors, blocks, _ = routine("geqrt", dtype)(min(columns, 32), x)
+    triangle = np.asfortranarray(np.triu(reflectors[:columns]))
+    inverse, failed = routine("trtri", dtype)(triangle)
+    # Frobenius norms bound the condition number from above, which an estimator would not.
+    bound = float(routine("lange", dtype)("F", triangle)) * routine("lange", dtype)("F", inverse)
+    if not failed and bound * _MARGIN * max(cutoff, float(np.finfo(dtype).eps)) < 1:
+        return _QR(reflectors, blocks, triangle)
+    return None
+
+
+def _svd(x: Array, cutoff: float) -> _SVD:
+    if not np.isfinite(x).all():
+        # LAPACK's iteration may never end.
+        unknown = np.full(len(x), np.nan, x.dtype)
+        return _SVD(unknown[:, None], np.ones(1, x.dtype), unknown[None, : x.shape[1]])
+    u, values, vh = np.linalg.svd(x, full_matrices=False)
+    rank = np.count_nonzero(values > cutoff * values.max(initial=0))
+    return _SVD(u[:, :rank], values[:rank], vh[:rank])
