@@ -36,9 +36,12 @@ def sparse(a: Any, name: str, shape: tuple[int, int], dtype: DType) -> Sparse:
 
 def measure(a: Sparse | Array) -> tuple[int, int, int]:
     """How many entries are stored, and how far non-zeros lie below and above the diagonal."""
-    is_dense = isinstance(a, np.ndarray)
-    by_rows = abs(a.strides[1]) <= abs(a.strides[0]) if is_dense else a.format == "csr"
-    widths = (_dense_widths if is_dense else _sparse_widths)(a if by_rows else a.T)
+    if isinstance(a, np.ndarray):
+        by_rows = abs(a.strides[1]) <= abs(a.strides[0])
+        widths = _dense_widths(a if by_rows else a.T)
+    else:
+        by_rows = a.format == "csr"
+        widths = _sparse_widths(a if by_rows else a.T)
     below, above = widths if by_rows else widths[::-1]
     return int(a.size), below, above
 
@@ -79,7 +82,8 @@ def _compressed(a: Any) -> Sparse:
             raise ValueError("its rows and its data differ in length")
     if a.format not in _COMPRESSED:
         a = a.tocsr()
-    _check_lines(a, *(1, *a.shape)[-2:][:: 1 if a.format == "csr" else -1], 1)
+    lines, length = (1, *a.shape)[-2:] if a.format == "csr" else a.shape[::-1]
+    _check_lines(a, lines, length, 1)
     kind, parts = _COMPRESSED[a.format], (a.data, a.indices, a.indptr)
     if (
         type(a) is kind
@@ -88,7 +92,7 @@ def _compressed(a: Any) -> Sparse:
         and all(part.flags.c_contiguous and part.flags.aligned for part in parts)
     ):
         return a
-    return kind(tuple(np.require(part, requirements="CA") for part in parts), shape=a.shape)
+    return kind(tuple(np.require(part, requirements=["C", "A"]) for part in parts), shape=a.shape)
 
 
 def _check_lines(a: Any, lines: int, length: int, data_rank: int) -> None:

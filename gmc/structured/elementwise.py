@@ -34,7 +34,8 @@ def spadd(x: Any, y: Any, alpha: Scalar = 1, beta: Scalar = 1) -> Sparse | Band:
         x, y, alpha, beta = y, x, beta, alpha
     if isinstance(y, np.ndarray):
         y = tosparse(y) if x.format == "csr" else tosparse(y).T
-    return (x if alpha == 1 else spscal(x, alpha)) + (y if beta == 1 else spscal(y, beta))
+    x, y = x if alpha == 1 else spscal(x, alpha), y if beta == 1 else spscal(y, beta)
+    return x + y
 
 
 def spdiag(x: Sparse | Band) -> Array:
