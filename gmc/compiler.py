@@ -39,6 +39,7 @@ def compile(
     constants: Mapping[str, Any] | None = None,
     rewrites: str = "stable",
     dtype: DTypeLike | None = None,
+    specialize: bool = False,
 ) -> Program:
     """Compile an expression, a dict of named expressions, formula text, or the Path of a file.
 
@@ -50,8 +51,9 @@ def compile(
     rewrites: "exact" only reorders and shares products, "stable" adds what keeps the accuracy,
         and "all" adds what may not.
     dtype: the element type to plan for at once. Other types are planned when they are passed.
+    specialize: small real plans are built with a C compiler, for their exact sizes, on first use.
     """
-    options = options_for(method=method, cost=cost, kernels=kernels, rewrites=rewrites)
+    options = options_for(method, cost, kernels, rewrites, specialize)
     formula = _formula(source)
     values = _constant_values(formula, constants or {})
     types = [promotion_type(value, np.asarray(value)) for value in values.values()]
@@ -65,7 +67,10 @@ def options_for(
     cost: CostOption | None = None,
     kernels: Iterable[str] | None = None,
     rewrites: str = "stable",
+    specialize: bool = False,
 ) -> Options:
+    if not isinstance(specialize, bool | np.bool_):
+        raise OptionError(f"specialize must be True or False, not {specialize!r}.")
     for option, value, known in (("method", method, METHODS), ("rewrites", rewrites, REWRITES)):
         if not isinstance(value, str) or value not in known:
             hint = suggestion(str(value), known) or f" Use one of {', '.join(known)}."
@@ -75,6 +80,7 @@ def options_for(
         Freedom.PAPER if is_paper else Freedom(rewrites),
         cost if cost is not None else "flops" if is_paper else "time",
         (_ALL_KERNELS if kernels is None else named(kernels)) | {HEADROOM},
+        bool(specialize),
     )
 
 

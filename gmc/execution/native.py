@@ -19,6 +19,7 @@ from gmc.execution.calling import result_shapes
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.once import once
 from gmc.execution.shortcuts import Repeatable, have_shapes
+from gmc.planner.exact import SpecializedPlan
 from gmc.planner.plan import Plan, Step, Value
 from gmc.planner.ranges import with_checks
 from gmc.runtime.library import ELEMENT_TYPES, Array, DType, Shape
@@ -38,7 +39,10 @@ def supports(plan: Plan) -> bool:
 
 
 class Routine:
-    """Steps as the engine's instructions. With `own_kernels_only`, BLAS gets no product."""
+    """Steps as the engine's instructions. With `own_kernels_only`, BLAS gets no product.
+
+    `specialize` is for the steps of a `SpecializedPlan`.
+    """
 
     def __init__(
         self,
@@ -49,9 +53,10 @@ class Routine:
         fallback: Routine | None = None,
         *,
         own_kernels_only: bool = False,
+        specialize: bool = False,
         **options: bool,
     ) -> None:
-        self.inputs, self.outputs = inputs, outputs
+        self.inputs, self.outputs, self.specialize = inputs, outputs, specialize
         if dtype.kind == "f" and not options.get("is_stack") and engine.scales_in_products():
             steps = fold_scalings(steps, outputs)
         encoding = instructions.encode(steps, inputs, outputs, **options)
@@ -113,7 +118,10 @@ class NativeEvaluator:
         def routine(plan: Plan, fallback: Routine | None = None) -> Routine:
             outputs = [value for _, value in plan.outputs]
             inputs = [*self._arguments, *folded]
-            return Routine(plan.steps, inputs, outputs, dtype, fallback, **options)
+            specialize = isinstance(plan, SpecializedPlan)
+            return Routine(
+                plan.steps, inputs, outputs, dtype, fallback, specialize=specialize, **options
+            )
 
         self._routine = routine(plan, routine(plan.fallback) if plan.fallback else None)
 

@@ -14,6 +14,7 @@ from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.native import Held, NativeEvaluator, Routine, preparation
 from gmc.execution.once import once
 from gmc.execution.shortcuts import Repeatable, have_shapes
+from gmc.planner.exact import SpecializedPlan
 from gmc.planner.plan import Plan, Step, Value
 from gmc.planner.ranges import with_checks
 from gmc.runtime.library import Array, DType, Shape
@@ -102,7 +103,14 @@ class NativeStack:
         self._shared = preparation(later, known, self._needed, dtype) if later else None
         stacked = [value for value in self._arguments if not value.constant]
         outputs = [value for _, value in plan.outputs]
-        self._routine = Routine(plan.steps, stacked + self._needed, outputs, dtype, is_stack=True)
+        self._routine = Routine(
+            plan.steps,
+            stacked + self._needed,
+            outputs,
+            dtype,
+            is_stack=True,
+            specialize=isinstance(plan, SpecializedPlan),
+        )
         values = [*stacked, *self._needed, *outputs]
         elements = sum(value.elements for value in values) + self._routine.workspace
         shapes = [value.shape for value in (*values, *(step.result for step in plan.steps))]

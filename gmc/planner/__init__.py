@@ -1,6 +1,7 @@
 """Turns a formula into a plan."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -15,6 +16,7 @@ from gmc.errors import FormulaError, NoKernelError
 from gmc.kernels.catalogue import named
 from gmc.kernels.elementwise import HEADROOM
 from gmc.kernels.kernel import Kernel
+from gmc.planner import exact
 from gmc.planner.choices import Chooser
 from gmc.planner.lowering import Freedom, Lowering, factorizations
 from gmc.planner.metrics import STACK_METRIC, CostOption, metric_for
@@ -31,14 +33,17 @@ class Options:
     freedom: Freedom
     cost: CostOption
     kernels: frozenset[Kernel]
+    specialize: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         names = [kernel.name for kernel in self.kernels - {HEADROOM}]
-        return _options, (self.freedom, self.cost, names)
+        return _options, (self.freedom, self.cost, names, self.specialize)
 
 
-def _options(freedom: Freedom, cost: CostOption, kernels: list[str]) -> Options:
-    return Options(freedom, cost, named(kernels) | {HEADROOM})
+def _options(
+    freedom: Freedom, cost: CostOption, kernels: list[str], specialize: bool = False
+) -> Options:
+    return Options(freedom, cost, named(kernels) | {HEADROOM}, specialize)
 
 
 def make_plan(
@@ -49,6 +54,12 @@ def make_plan(
     is_stack: bool = False,
 ) -> Plan:
     """For a stack, the `constants` are the operands that all its members share."""
+    if options.specialize and exact.is_small(formula, dtype):
+        narrower = replace(options, kernels=exact.usable(options.kernels), specialize=False)
+        with suppress(NoKernelError):
+            # As in a stack, time follows the operations, and not the engine's model.
+            plan = make_plan(formula, narrower, dtype, constants, is_stack=True)
+            return exact.SpecializedPlan(**vars(plan))
 
     @cache
     def ungathered() -> Plan:
