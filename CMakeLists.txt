@@ -57,7 +57,7 @@ if(GMC_SANITIZE)
 endif()
 
 find_package(Threads REQUIRED)
-file(GLOB module_sources "${engine}/module/*.cpp" "${engine}/threads/*.cpp")
+file(GLOB module_sources CONFIGURE_DEPENDS "${engine}/module/*.cpp" "${engine}/threads/*.cpp")
 Python_add_library(_native MODULE WITH_SOABI ${module_sources})
 target_link_libraries(_native PRIVATE Python::NumPy Threads::Threads)
 

@@ -39,17 +39,20 @@ from gmc.program import Program
 from gmc.tracing.chains import multi_dot
 
 if TYPE_CHECKING:
+    from gmc.scanning.scan import scan
     from gmc.tracing.jit import jit
 else:
 
     def __getattr__(name: str) -> object:
-        """`jit` has to know SciPy's functions, which are slow to import."""
-        if name != "jit":
+        """`jit` and `scan` have to know SciPy's functions, which are slow to import."""
+        if name == "jit":
+            from gmc.tracing.jit import jit as function
+        elif name == "scan":
+            from gmc.scanning.scan import scan as function
+        else:
             raise AttributeError(f"module 'gmc' has no attribute {name!r}")
-        from gmc.tracing.jit import jit
-
-        globals()[name] = jit
-        return jit
+        globals()[name] = function
+        return function
 
 
 __version__ = "0.3.0"
@@ -89,6 +92,7 @@ __all__ = [
     "multi_dot",
     "pinv",
     "release_workspace",
+    "scan",
     "trace",
     "vstack",
 ]

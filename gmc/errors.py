@@ -11,9 +11,13 @@ from numpy.linalg import LinAlgError
 
 
 class Error(Exception):
-    """The base of all of gmc's errors. `member` is the index of the culprit in a stack."""
+    """The base of all of gmc's errors.
+
+    `member` is the index of the culprit in a stack, and `step` that of its item in a scan.
+    """
 
     member: tuple[int, ...] = ()
+    step: int | None = None
 
 
 class FormulaError(Error, ValueError):
@@ -53,7 +57,7 @@ class ArgumentError(Error, TypeError):
 
 
 class TraceError(Error, TypeError):
-    """`gmc.jit` met an operation that it cannot trace."""
+    """`gmc.jit` or `gmc.scan` met an operation that it cannot trace."""
 
 
 class SingularMatrixError(Error, LinAlgError):
@@ -103,4 +107,11 @@ def in_member(error: Error, index: Iterable[SupportsInt]) -> Error:
     place = member[0] if len(member) == 1 else member
     located = type(error)(f"{error} This is member {place} of the stack.")
     located.member = member
+    return located
+
+
+def in_step(error: Error, step: int) -> Error:
+    """The same error, for one step of a scan."""
+    located = type(error)(f"{error} This is step {step} of the scan.")
+    located.member, located.step = error.member, step
     return located

@@ -15,7 +15,7 @@ from gmc.execution import native, stacks
 from gmc.execution.calling import result_shapes
 from gmc.execution.shortcuts import Repeatable
 from gmc.execution.variants import Variant, Variants
-from gmc.planner import make_plan
+from gmc.planner import Options, make_plan
 from gmc.runtime.library import Array, DType, Shape
 
 
@@ -91,9 +91,14 @@ class Broadcaster:
         return self._stacks[variant, shared]
 
 
+def with_one_path(options: Options) -> Options:
+    """Without the kernels whose course depends on the data."""
+    kernels = [each for each in options.kernels if each.name not in stacks.EXCLUDED_KERNELS]
+    return replace(options, kernels=frozenset(kernels))
+
+
 def _plan_stack(variant: Variant, shared: frozenset[str]) -> stacks.NativeStack | None:
-    kernels = [each for each in variant.options.kernels if each.name not in stacks.EXCLUDED_KERNELS]
-    options = replace(variant.options, kernels=frozenset(kernels))
+    options = with_one_path(variant.options)
     with suppress(NoKernelError):
         common = shared.union(variant.constants)
         plan = make_plan(variant.formula, options, variant.dtype, common, is_stack=True)

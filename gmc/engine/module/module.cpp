@@ -114,6 +114,7 @@ PyMethodDef functions[] = {{"link", link, METH_VARARGS, nullptr},
                            {"release_workspace", release_workspace, METH_NOARGS, nullptr},
                            {"pretend", pretend_threads, METH_VARARGS, nullptr},
                            {"threads", threads, METH_NOARGS, nullptr},
+                           {"scan", scan, METH_VARARGS, nullptr},
                            {}};
 PyModuleDef definition{
     PyModuleDef_HEAD_INIT, "_native", nullptr, -1, functions, nullptr, nullptr, nullptr, nullptr};

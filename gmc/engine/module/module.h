@@ -138,6 +138,21 @@ PyObject* run(RoutineObject* routine, const Call& call);
 PyObject* run_stack(RoutineObject* routine, const Call& call, PyObject* layout,
                     const Index* lengths = nullptr);
 
+// stack.cpp
+
+// Some ten microseconds.
+constexpr double LONG_WORK = 4e5;
+
+// Gives each input a step for each dimension of the stack. `numbers` holds those from Python.
+bool read_inputs(const Code& code, const Call& call, const Index* shape, Index dimensions,
+                 Argument* arguments, Index* steps, double* numbers);
+// Dimensions that all inputs walk through evenly become one. It returns how many are left.
+Index merge_dimensions(Index inputs, Index* shape, Index dimensions, Index* steps);
+
+// scan.cpp
+
+PyObject* scan(PyObject* module, PyObject* arguments);
+
 // calls.cpp. All but `read_core` set an error when they return false or null.
 
 ElementType type_of(const Code& code, const Slot& slot);

@@ -2,12 +2,7 @@
 #include "module.h"
 
 namespace gmc {
-namespace {
 
-// Some ten microseconds.
-constexpr double LONG_WORK = 4e5;
-
-// Gives each input a step for each dimension of the stack. `numbers` holds those from Python.
 bool read_inputs(const Code& code, const Call& call, const Index* shape, Index dimensions,
                  Argument* arguments, Index* steps, double* numbers) {
   for (Index i = 0; i < code.input_count; i++) {
@@ -33,7 +28,6 @@ bool read_inputs(const Code& code, const Call& call, const Index* shape, Index d
   return true;
 }
 
-// Dimensions that all inputs walk through evenly become one. It returns how many are left.
 Index merge_dimensions(Index inputs, Index* shape, Index dimensions, Index* steps) {
   Index last = 0;
   for (Index d = 1; d < dimensions; d++) {
@@ -48,8 +42,6 @@ Index merge_dimensions(Index inputs, Index* shape, Index dimensions, Index* step
   }
   return last + 1;
 }
-
-}  // namespace
 
 PyObject* run_stack(RoutineObject* routine, const Call& call, PyObject* layout,
                     const Index* lengths) {

@@ -1,0 +1,213 @@
+"""Takes a function apart into the arrays that it can reach, and a form that holds all the rest.
+
+Functions of equal form do the same to their arrays. So a fresh closure finds the plan of an earlier
+one, and a changed value finds another. What lies behind a module is left to the tracer's guards.
+"""
+
+from __future__ import annotations
+
+import dis
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache, partial
+from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from gmc.scanning.nests import Form, Kind, container, is_named_tuple, is_plain_container, steps_into
+from gmc.tracing import purity
+from gmc.tracing.nodes import Unsupported
+
+_MOST_ITEMS, _MOST_DEPTH = 64, 12
+
+
+class Seen(NamedTuple):
+    """In a rebuilt function, a value that the tracer is to hand on as it is."""
+
+    value: Any
+
+
+def take_apart(value: Any, arrays: list[Any], names: frozenset[str], depth: int = 0) -> Form:
+    """Appends the arrays. `names` has the attributes that the code around the value may read."""
+    kind = type(value)
+    if kind is np.ndarray:
+        arrays.append(value)
+        return "array", value.shape, value.dtype
+    if kind in purity.SCALARS:
+        # A zero has a sign, which does not count for equality.
+        return "value", value, kind, value == 0 and repr(value)
+    if kind is ModuleType or kind is type or purity.positional_limit(value) >= 0:
+        return "value", value
+    if issubclass(kind, np.dtype):
+        return "value", value, kind
+    if depth > _MOST_DEPTH:
+        return "object", "what refers to itself", (), ()
+
+    def inner(items: Any, names: frozenset[str] = names) -> tuple[Form, ...]:
+        return tuple([take_apart(each, arrays, names, depth + 1) for each in items])
+
+    if kind is FunctionType:
+        if purity.is_library(value):
+            return "value", value
+        with suppress(ValueError):
+            variables = _variables(value)
+            attributes = _names_in(value.__code__)[1]
+            return (
+                "function",
+                value.__code__,
+                tuple(variables),
+                inner(variables.values(), attributes),
+            )
+    elif kind is partial or kind is MethodType:
+        function, arguments, named = (
+            (value.func, value.args, value.keywords)
+            if kind is partial
+            else (value.__func__, (value.__self__,), {})
+        )
+        code = getattr(function, "__code__", None)
+        if type(function) is FunctionType and code:
+            names, keys = _names_in(code)[1], code.co_varnames[: code.co_argcount]
+        else:
+            keys = ()
+        keys = (*keys, *[""] * len(arguments))[: len(arguments)]
+        parts = inner((function, *arguments, *named.values()), names)
+        return "partial", keys, tuple(named), parts
+    elif kind is tuple or kind is list or kind is dict or is_named_tuple(kind):
+        if len(value) <= _MOST_ITEMS:
+            is_dict = kind is dict
+            items = inner(value.values() if is_dict else value)
+            return "container", kind, tuple(value) if is_dict else None, items
+    elif isinstance(value, purity.Wrapper):
+        if not value._checks:
+            return "jit", value._parameters, inner([value._function])
+    elif not callable(value) and (held := _plain_attributes(value, names)):
+        return "object", kind.__name__, tuple(held), inner(held.values())
+    return "object", purity.name_of(kind if isinstance(value, dict) else value), (), ()
+
+
+def _variables(function: FunctionType) -> dict[str, Any]:
+    """Its cells, its defaults as `=name` and `*name`, and its globals. An empty cell raises."""
+    code, scope = function.__code__, function.__globals__
+    variables = {name: scope[name] for name in _names_in(code)[0] if name in scope}
+    if function.__closure__:
+        cells = zip(code.co_freevars, function.__closure__, strict=True)
+        variables |= {f"^{name}": cell.cell_contents for name, cell in cells}
+    if defaults := function.__defaults__:
+        names = code.co_varnames[: code.co_argcount][-len(defaults) :]
+        variables |= {f"={name}": value for name, value in zip(names, defaults, strict=True)}
+    if function.__kwdefaults__:
+        variables |= {f"*{name}": value for name, value in function.__kwdefaults__.items()}
+    return variables
+
+
+@lru_cache(maxsize=1024)
+def _names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
+    """The globals and the attributes that it reads, in inner functions too."""
+    loads = [(each.opname, each.argval) for each in dis.get_instructions(code)]
+    variables = [name for load, name in loads if load in ("LOAD_GLOBAL", "LOAD_NAME")]
+    attributes = {name for load, name in loads if load in ("LOAD_ATTR", "LOAD_METHOD")}
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            variables += _names_in(constant)[0]
+            attributes |= _names_in(constant)[1]
+    return tuple(dict.fromkeys(variables)), frozenset(attributes)
+
+
+def _plain_attributes(value: Any, names: frozenset[str]) -> dict[str, Any]:
+    """Those that are found without running any of the object's code."""
+    kind = type(value)
+    if isinstance(kind.__getattribute__, FunctionType) or issubclass(kind, np.ndarray):
+        return {}
+    held = getattr(value, "__dict__", {}) if kind.__dictoffset__ else {}
+    return {
+        name: each
+        for name, each in held.items()
+        if name in names and not hasattr(getattr(kind, name, None), "__set__")
+    }
+
+
+class Rebuilder:
+    """Makes from a form what a traced step sees, in which nothing can be changed.
+
+    `array` gives the next array's stand-in, `view` is the tracer's, and `enter` is told of each
+    call of a function that `jit` has wrapped.
+    """
+
+    def __init__(
+        self,
+        array: Callable[[str, Kind], Any],
+        view: Callable[[Any], Any],
+        enter: Callable[[Any, Any, Any], None],
+    ) -> None:
+        self._array, self._view, self._enter = array, view, enter
+
+    def build(self, form: Form, name: str) -> Any:
+        return getattr(self, f"_of_{form[0]}")(name, *form[1:])
+
+    def _all(self, forms: tuple[Form, ...], names: Any) -> list[Any]:
+        return [self.build(form, name) for form, name in zip(forms, names, strict=True)]
+
+    def _of_array(self, name: str, shape: Any, dtype: Any) -> Any:
+        return self._array(name, Kind(shape, dtype))
+
+    def _of_value(self, _: str, value: Any, *__: Any) -> Any:
+        if type(value) is type and is_plain_container(value):
+            return value
+        try:
+            return self._view(value)
+        except Unsupported:
+            # It may be in a branch that is not taken.
+            return _Attributes(purity.name_of(value), {})
+
+    def _of_object(self, name: str, title: str, keys: Any, forms: Any) -> Any:
+        held = self._all(forms, [f"{name}.{key}" for key in keys])
+        return _Attributes(title, dict(zip(keys, held, strict=True)))
+
+    def _of_container(self, name: str, kind: Any, keys: Any, forms: Any) -> Any:
+        items = self._all(forms, [name + step for step in steps_into(kind, keys, len(forms))])
+        if not is_plain_container(kind):
+            return _Attributes(kind.__name__, dict(zip(kind._fields, items, strict=True)))
+        made = container(tuple if kind is list else kind, keys, items)
+        return MappingProxyType(made) if kind is dict else made
+
+    def _of_partial(self, name: str, positions: Any, keys: Any, forms: Any) -> Any:
+        function, *values = self._all(forms, [name, *positions, *keys])
+        named = dict(zip(keys, values[len(positions) :], strict=True))
+        return partial(function, *values[: len(positions)], **named)
+
+    def _of_jit(self, name: str, parameters: Any, forms: Any) -> Any:
+        function = self.build(forms[0], name)
+
+        def entered(*arguments: Any, **named: Any) -> Any:
+            self._enter(parameters, arguments, named)
+            return function(*arguments, **named)
+
+        return entered
+
+    def _of_function(self, _: str, code: CodeType, keys: Any, forms: Any) -> Any:
+        values = map(Seen, self._all(forms, [key.lstrip("^=*") for key in keys]))
+        variables = dict(zip(keys, values, strict=True))
+
+        def marked(mark: str) -> dict[str, Seen]:
+            return {key[1:]: value for key, value in variables.items() if key[0] == mark}
+
+        cells = tuple(map(CellType, marked("^").values()))
+        function = FunctionType(code, variables, None, tuple(marked("=").values()), cells)
+        function.__kwdefaults__ = marked("*")
+        return self._view(function)
+
+
+class _Attributes:
+    """An object of which some attributes can be read, and that is of no other use."""
+
+    def __init__(self, title: str, held: dict[str, Any]) -> None:
+        vars(self).update(held, _title=title)
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise Unsupported(f"a use of {vars(self)['_title']}, which is not known to be pure")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise Unsupported(f"the attribute {name} of {vars(self)['_title']}")
+
+    __call__ = __bool__ = __eq__ = __ne__ = __repr__ = __getitem__ = __iter__ = _refuse

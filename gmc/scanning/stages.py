@@ -1,0 +1,150 @@
+"""Cuts a step's plan into stages, by what each value depends on, and makes their routines."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from enum import IntFlag
+from functools import reduce
+from operator import or_
+
+from gmc import engine
+from gmc.algebra.formula import Formula
+from gmc.codegen.instructions import ranks_of
+from gmc.errors import NoKernelError
+from gmc.execution import native, stacks
+from gmc.execution.broadcasting import with_one_path
+from gmc.execution.native import Routine
+from gmc.kernels.kinds import Storage
+from gmc.planner import Options, make_plan
+from gmc.planner.exact import SpecializedPlan
+from gmc.planner.plan import Step, Value
+from gmc.runtime.library import DType, Shape
+from gmc.tracing.nodes import Unsupported
+
+
+class Varies(IntFlag):
+    """Whether a value may differ from one series to the next, and from one step to the next."""
+
+    NEVER = 0
+    BY_SERIES = 1
+    BY_STEP = 2
+    BY_BOTH = 3
+
+    @classmethod
+    def of(cls, by_step: bool, series: Shape) -> Varies:
+        return cls(2 * by_step + bool(series))
+
+
+class Stage:
+    """A routine, with the work of one member and whether members go in lanes."""
+
+    def __init__(
+        self,
+        varies: Varies,
+        steps: Sequence[Step],
+        inputs: Sequence[Value],
+        outputs: Sequence[Value],
+        dtype: DType,
+        specialize: bool,
+    ) -> None:
+        is_stack = Varies.BY_SERIES in varies
+        self.inputs, self.outputs = inputs, outputs
+        self.routine = Routine(
+            steps,
+            inputs,
+            outputs,
+            dtype,
+            is_stack=is_stack,
+            keeps_scalars=not varies,
+            specialize=specialize and Varies.BY_STEP in varies,
+        )
+        self.work, self.in_lanes = _layout(steps, self.routine, dtype, is_stack)
+
+
+def _layout(
+    steps: Sequence[Step], routine: Routine, dtype: DType, is_stack: bool
+) -> tuple[float, bool]:
+    values = [*routine.inputs, *routine.outputs]
+    elements = sum(value.elements for value in values) + routine.workspace
+    shapes = [value.shape for value in (*values, *(step.result for step in steps))]
+    in_lanes = (
+        is_stack
+        and dtype.kind == "f"
+        and max(map(min, shapes)) <= stacks._LARGEST_IN_LANES
+        and max(map(max, shapes)) <= stacks._LONGEST_IN_LANES
+        and elements <= stacks._MOST_ELEMENTS_IN_LANES
+    )
+    work = sum(step.flops for step in steps) / 2 * (4 if dtype.kind == "c" else 1)
+    work += stacks._WORK_OF_AN_ELEMENT * elements
+    return work + (0 if in_lanes else stacks._WORK_OF_A_STEP * len(steps)), in_lanes
+
+
+class Stages:
+    """`inputs` and `outputs` go by name. Some of the four stages may be missing."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        options: Options,
+        dtype: DType,
+        inputs: Mapping[str, Varies],
+        outputs: Mapping[str, Varies],
+    ) -> None:
+        if not engine.is_ready():
+            raise Unsupported("its absence")
+        is_stack = Varies.BY_BOTH in outputs.values()
+        most = Varies.BY_BOTH if is_stack else Varies.BY_STEP
+        cheap = [name for name, varies in inputs.items() if varies != most]
+        try:
+            plan = make_plan(formula, with_one_path(options), dtype, cheap, is_stack)
+        except NoKernelError as error:
+            raise Unsupported(f"this formula: {error}") from None
+        specialize = isinstance(plan, SpecializedPlan)
+        # Scalars stay where they were written, so that no step has to check its ranges.
+        self.plan = plan = plan.ungathered() if plan.ungathered else plan
+        if not native.supports(plan) or (is_stack and not stacks.NativeStack.suits(plan)):
+            raise Unsupported("a plan that the engine does not run")
+        self._steps = (*plan.setup, *plan.steps)
+        self.varies = {value: inputs[name] for name, value in plan.inputs}
+        self._half_filled: set[Value] = set()
+        for step in self._steps:
+            self.varies[step.result] = reduce(or_, map(self.varies.get, step.uses()), Varies.NEVER)
+            if step.entry.lower_only or (step.addend and step.addend.value in self._half_filled):
+                self._half_filled.update([step.result] if step.result.partial else [])
+        self.steps: dict[Varies, list[Step]] = {}
+        self.by_variation: dict[Varies, Stage] = {}
+        given = {value for _, value in plan.inputs}
+        needed: list[Value] = []
+        for varies in sorted(Varies.__members__.values(), reverse=True):
+            wanted = [value for name, value in plan.outputs if outputs.get(name) == varies]
+            if any(self.varies[value] | varies != varies for value in wanted):
+                raise Unsupported("a result that all series share, but that depends on a stack")
+            wanted += [v for v in needed if self.varies[v] == varies and v not in given]
+            if wanted := list(dict.fromkeys(wanted)):
+                steps, reads = self._gather(varies, wanted)
+                # The engine wants the values that come from the same step last.
+                reads.sort(key=lambda v: v not in given and self.varies[v] == Varies.BY_STEP)
+                self.steps[varies] = steps
+                self.by_variation[varies] = Stage(varies, steps, reads, wanted, dtype, specialize)
+                needed += reads
+
+    def _gather(self, varies: Varies, wanted: list[Value]) -> tuple[list[Step], list[Value]]:
+        """The steps of a stage, and what it reads."""
+        needed, steps = dict.fromkeys(wanted), []
+        for step in reversed(self._steps):
+            value = step.result
+            is_own = self.varies[value] == varies or value in wanted or not self._can_pass(value)
+            if value in needed and is_own:
+                steps.append(step)
+                del needed[value]
+                needed |= dict.fromkeys(step.uses())
+        return steps[::-1], list(needed)
+
+    def _can_pass(self, value: Value) -> bool:
+        """Whether its own stage can return it. If not, each stage that needs it computes it."""
+        varies = self.varies[value]
+        return not (
+            value in self._half_filled
+            or (varies and value.storage is Storage.SCALAR)
+            or (Varies.BY_SERIES in varies and len(ranks_of(value)) > 1)
+        )

@@ -1,0 +1,322 @@
+"""Recurrences on the engine: layouts, types, stacks, failures, signals and memory."""
+
+import signal
+import sys
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.linalg import inv, solve
+
+import gmc
+from gmc import engine
+from support.kernels import needs_engine
+from support.recurrences import assert_same, check, kalman, model, normal
+
+pytestmark = needs_engine
+TYPES = [np.float64, np.float32, np.complex128, np.complex64]
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def start(n, dtype=float, series=(), own_covariance=False):
+    P = np.eye(n, dtype=dtype) * np.ones((*series * own_covariance, 1, 1), dtype)
+    return np.zeros((*series, n, 1), dtype), P, np.zeros(series, dtype)[()]
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize(("n", "m"), [(2, 1), (5, 3), (40, 12)])
+def test_a_filter(random, n, m, dtype):
+    step, zs = kalman(*model(random, n, m, dtype)), normal(random, (9, m, 1), dtype)
+    for reverse in (False, True):
+        check(step, start(n, dtype), zs, reverse=reverse)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("series", [(1,), (19,), (3, 4)])
+@pytest.mark.parametrize("own", ["nothing", "covariance", "model"])
+def test_stacks_of_series(random, series, own, dtype):
+    step = kalman(*model(random, 4, 2, dtype, series * (own == "model")))
+    state = start(4, dtype, series, own != "nothing")
+    check(step, state, normal(random, (5, *series, 2, 1), dtype), reverse=own == "model")
+
+
+@pytest.mark.parametrize("series", [(), (11,)])
+def test_declared_properties(random, series):
+    step, zs = kalman(*model(random, 6, 3)), normal(random, (30, *series, 3, 1))
+    declared = {"Q": "SPD", "R": "SPD", "properties": {"state[1]": "SPD"}}
+    check(step, start(6, series=series), zs, **declared)
+    assert "potrf" in gmc.scan.explain(step, start(6, series=series), zs, **declared)
+
+
+def test_series_too_large_for_lanes(random):
+    check(kalman(*model(random, 40, 35)), start(40, series=(5,)), normal(random, (3, 5, 35, 1)))
+
+
+def stages_of(*arguments, **options):
+    lines = gmc.scan.explain(*arguments, **options).splitlines()[1:]
+    return dict(line.split(": ") for line in lines)
+
+
+def test_shared_work_is_not_repeated(random):
+    step = kalman(*model(random, 4, 2))
+    stages = stages_of(step, start(4, series=(9,)), normal(random, (5, 9, 2, 1)))
+    assert "getrf" in stages["In each step"]
+    assert not {"getrf", "gesv", "geinv"} & {*stages["In each step, for each series"].split(", ")}
+
+
+def test_fixed_work_is_done_once(random):
+    A, B = normal(random, (2, 9, 5, 5))
+
+    def step(x, u, A=A[0], B=B[0]):
+        return solve(A + B, x + u), None
+
+    check(step, np.ones(5), normal(random, (4, 5)))
+    stages = stages_of(step, np.ones(5), normal(random, (4, 5)))
+    assert "getrf" in stages["Once"] and "getrf" not in stages["In each step"]
+
+    def stacked(x, u):
+        return (A @ B + B) @ x + u, x
+
+    given = stacked, np.ones((9, 5, 1)), normal(random, (4, 5, 1))
+    check(*given)
+    assert "gemm" in stages_of(*given)["Once for each series"]
+    check(lambda x, u: (solve(A + B, x + u), x), *given[1:])
+
+
+def unaligned(array):
+    memory = np.empty(array.nbytes + 1, np.uint8)[1:].view(array.dtype).reshape(array.shape)
+    memory[...] = array
+    return memory
+
+
+def in_records(array):
+    """Each item starts at another offset from the alignment."""
+    records = np.empty(len(array), [("value", array.dtype, array.shape[1:]), ("flag", np.uint8)])
+    records["value"] = array
+    return records["value"]
+
+
+LAYOUTS = [
+    np.asfortranarray,
+    unaligned,
+    in_records,
+    lambda a: np.repeat(a, 2, axis=-1)[..., ::2],
+    lambda a: np.flip(np.flip(a).copy()),
+    lambda a: np.ascontiguousarray(a.mT).mT,
+    lambda a: np.broadcast_to(a[:1], a.shape),
+]
+
+
+@pytest.mark.parametrize("series", [(), (10,)])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_layouts(random, layout, series):
+    X, As, B = (layout(normal(random, s)) for s in ((*series, 3, 3), (6, *series, 3, 3), (3, 3)))
+    for each in (X, As, B):
+        each.flags.writeable = False
+    check(lambda X, A: (A @ X @ B + A.mT, (X, A)), X, As, reverse=True)
+
+
+STEPS = [
+    lambda s, u: ((s[1], s[0]), s[0]),
+    lambda s, u: ((s[1] + u[0], s[0]), (u[0], u[1])),
+    lambda s, u: ((u[0], u[0]), s),
+    lambda s, u: ((s[0].mT, s[1]), None),
+    lambda s, u: (2 * [s[0] @ u[0] * 0.25 - s[1]],) * 2,
+    lambda s, u: ((s[0] * u[1], s[1] / 4 + s[0] @ s[0].mT * 0.125), [s[0] * u[1], u[0].mT]),
+]
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(STEPS),
+    st.sampled_from([1, 2, 5]),
+    st.integers(1, 4),
+    st.sampled_from([(), (3,), (17,)]),
+    st.sampled_from(TYPES[:3]),
+    st.booleans(),
+    st.integers(0, 2**32),
+)
+def test_aliases(step, n, length, series, dtype, reverse, seed):
+    random = np.random.default_rng(seed)
+    state = tuple(normal(random, (2, *series, n, n), dtype))
+    items = normal(random, (length, *series, n, n), dtype), normal(random, length, dtype)
+
+    def with_a_tuple(state, item):
+        state, output = step(state, item)
+        return tuple(state), output
+
+    results = check(with_a_tuple, state, items, reverse=reverse)
+    arrays = [*state, *items]
+    for each in [
+        *results[0],
+        *([results[1]] if type(results[1]) is np.ndarray else results[1] or ()),
+    ]:
+        assert not any(np.shares_memory(each, other) for other in arrays)
+        arrays.append(each)
+
+
+@pytest.mark.parametrize("dtype", TYPES)
+@pytest.mark.parametrize("series", [(), (20,)])
+def test_scalars(random, dtype, series):
+    def step(state, item):
+        total, scale = state
+        scale = scale * 0.5 + item[1] * item[1]
+        return (
+            total + np.vecdot(item[0], item[0]) / scale
+            if series
+            else total + item[0] @ item[0] / scale,
+            scale,
+        ), (total, scale)
+
+    items = normal(random, (7, *series, 3), dtype), normal(random, 7, dtype)
+    check(step, (np.zeros(series, dtype)[()], dtype(1)), items)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize(("series", "culprit"), [((), ()), ((21,), (13,)), ((2, 9), (1, 4))])
+def test_a_singular_matrix_is_located(random, series, culprit, reverse):
+    As = normal(random, (8, *series, 3, 3))
+    As[(5, *culprit)] = [[1, 2, 3], [2, 4, 6], [0, 1, 1]]
+    with pytest.raises(gmc.SingularMatrixError, match=r"item is singular.*step 5") as caught:
+        gmc.scan(lambda x, A: (solve(A, x), x), np.ones((*series, 3, 1)), As, reverse=reverse)
+    assert (caught.value.step, caught.value.member) == (5, culprit)
+
+
+def test_singular_shared_and_fixed_matrices(random):
+    As = normal(random, (8, 3, 3))
+    As[6] = 0
+    with pytest.raises(gmc.SingularMatrixError) as caught:
+        gmc.scan(lambda x, A: (solve(A, x), x), np.ones((9, 3, 1)), As)
+    assert (caught.value.step, caught.value.member) == (6, ())
+    A = As[6]
+    with pytest.raises(gmc.SingularMatrixError, match=r"A is singular.*step 2"):
+        gmc.scan(lambda x, _: (solve(A, x), x), np.ones(3), length=3, reverse=True)
+    assert gmc.scan(lambda x, _: (solve(A, x), x), np.ones(3), length=0)[1].shape == (0, 3)
+
+
+@pytest.mark.parametrize(("shared", "series"), [((), ()), ((), (9,)), ((9,), (9,))])
+def test_lapack_settles_a_doubtful_pivot(random, shared, series):
+    As = normal(random, (4, *shared, 2, 2))
+    As[1:3] = [[1, 2], [0.5, 1 + 2.0**-45]]
+    check(lambda x, A: (x, solve(A, x)), np.ones((*series, 2, 2)), As)
+
+
+def test_large_matrices(random):
+    A = normal(random, (130, 130)) / 130 + np.eye(130)
+    check(lambda P, _: (inv(A + P @ P.T / 130) @ A, P), normal(random, (130, 130)), length=3)
+
+
+def test_threads_do_not_change_the_results(random):
+    given = (
+        kalman(*model(random, 4, 2)),
+        start(4, float, (4000,), True),
+        normal(random, (3, 4000, 2, 1)),
+    )
+    results, tasks = [], []
+    for threads in (1, 4):
+        log = np.zeros((1000, 2))
+        engine.native.pretend(threads, log)
+        try:
+            results.append(gmc.scan(*given))
+        finally:
+            tasks.append(engine.native.pretend(0))
+    assert_same(*results, tolerance=1e-300)
+    assert tasks[0] == 0 < tasks[1]
+
+
+@pytest.mark.parametrize("series", [(), (16,)])
+def test_ctrl_c_is_heard_and_other_threads_run(series):
+    A, x = np.eye(3), np.ones((*series, 3, 1))
+
+    def step(x, _):
+        return A @ x, None
+
+    gmc.scan(step, x, length=1, strict=True)
+    # The timer's thread needs the GIL to send the signal.
+    timer = threading.Timer(0.05, signal.raise_signal, [signal.SIGINT])
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            gmc.scan(step, x, length=10**12)
+    finally:
+        timer.join()
+        signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize(
+    ("series", "dtype"), [((), float), ((8,), float), ((), np.float32), ((), int)]
+)
+def test_memory_does_not_grow(random, series, dtype):
+    F, Q, H, R = model(random, 3, 2, np.float32 if dtype is np.float32 else float)
+    inner, state = kalman(F, Q, H, R), start(3, F.dtype, series)
+
+    def step(state, z):
+        return inner(state, z)[0], None
+
+    def peak(length):
+        zs = np.ones((length, *series, 2, 1), dtype)
+        tracemalloc.start()
+        gmc.scan(step, state, zs)
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    gmc.scan(step, state, np.ones((1, *series, 2, 1), dtype), strict=True)
+    assert peak(60_000) < peak(20_000) + 20_000
+
+
+def test_converted_blocks_join_up(random):
+    A = np.float32(0.5) * np.eye(200, dtype=np.float32)
+    check(
+        lambda x, u: (solve(A, x) / 4 + u,) * 2,
+        np.ones(200, np.float32),
+        normal(random, (300, 200), np.float32),
+        reverse=True,
+    )
+
+
+def test_no_python_runs_between_steps(random):
+    step, state = kalman(*model(random, 3, 2)), start(3, series=(4,))
+
+    def calls(length):
+        zs, events = np.ones((length, 4, 2, 1)), []
+        sys.setprofile(lambda *event: events.append(event[1]))
+        gmc.scan(step, state, zs)
+        sys.setprofile(None)
+        return len(events)
+
+    calls(3)
+    assert calls(3) == calls(3000)
+
+
+def test_the_module_checks_its_arrays():
+    x = gmc.Matrix("x", (3, 1))
+    routine = gmc.compile(x + x).evaluator._routine.native
+
+    def run(length=4, first=np.ones(3), source=0, rows=np.empty((4, 1, 3))):  # noqa: B008
+        stage = routine, (first,), b"\1", (source,), (rows,), ((), 1.0, False)
+        assert engine.native.scan(length, stage, None, 0) is None
+        return rows
+
+    assert run()[:, 0, 0].tolist() == [2, 4, 8, 16]
+    for wrong in (
+        {"length": 0},
+        {"length": 5},
+        {"source": 1},
+        {"first": np.ones(6)[::2]},
+        {"first": np.ones((3, 3)), "source": None},
+        {"rows": np.empty((4, 1, 2))},
+        {"rows": np.empty((4, 1, 6))[..., ::2]},
+        {"rows": np.empty((4, 1, 3), np.float32)},
+        {"rows": np.broadcast_to(np.empty(3), (4, 1, 3))},
+    ):
+        with pytest.raises(TypeError, match="does not fit"):
+            run(**wrong)
