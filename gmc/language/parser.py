@@ -1,11 +1,7 @@
 """Gives a syntax tree its meaning: sizes, declarations and assignments."""
 
-import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from itertools import pairwise
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +9,6 @@ from lark import Token, Tree
 
 from gmc import limits
 from gmc.algebra.expressions import (
-    Conjugate,
     Expression,
     Identity,
     Inverse,
@@ -23,20 +18,18 @@ from gmc.algebra.expressions import (
     Scalar,
     Scale,
     Sum,
-    Transpose,
     Zero,
-    detsign,
-    diag,
     divide,
-    logdet,
     multiply,
-    trace,
     with_shape,
 )
 from gmc.algebra.formula import Formula
-from gmc.algebra.properties import declared_names
-from gmc.errors import Error, FormulaError, ShapeError, suggestion
+from gmc.algebra.properties import declarations
+from gmc.algebra.structures import Blocks
+from gmc.errors import FormulaError, ShapeError, suggestion
 from gmc.files.text import plain_text, read_text
+from gmc.language.functions import Argument, called
+from gmc.language.sizes import Sizes, is_negative
 from gmc.language.syntax import Source
 
 Node = Tree[Any]
@@ -49,23 +42,13 @@ _SIZE_COUNTS = {
     "IdentityMatrix": (2, 1),
     "ZeroMatrix": (2,),
 }
-_FUNCTIONS: dict[str, Callable[[Expression], Expression]] = {
-    "inv": Inverse,
-    "trans": Transpose,
-    "transpose": Transpose,
-    "conj": Conjugate,
-    "adjoint": attrgetter("H"),
-    "trace": trace,
-    "tr": trace,
-    "diag": diag,
-    "logdet": logdet,
-    "detsign": detsign,
-}
 _SUPERSCRIPTS = str.maketrans("\u207b\u1d40\u1d34\u00b9\u00b2\u00b3", "-TH123")
 _PUNCTUATION = re.compile(r"[\^{}().\s]")
 # Counted before parsing, which takes too long for a refusal on the largest files.
 _TOKEN = re.compile(r"\w+|[^\s\w]")
 _TOKENS_PER_OPERAND = 4
+# The zeros of block_diag take no tokens, and their number is the square of its blocks'.
+_BLOCKS_PER_OPERAND = 10
 
 
 def parse(text: str, name: str = "<formula>") -> Formula:
@@ -84,9 +67,11 @@ def parse_file(path: Path) -> Formula:
 class _Reader:
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._sizes: dict[str, int] = {}
+        self._at = source.at
+        self._sizes = Sizes(source, self._is_operand)
         self._declared: dict[str, Expression] = {}
         self._outputs: dict[str, Output] = {}
+        self._blocks = 0
 
     def formula(self) -> Formula:
         statements: list[Any] = self._source.tree().children
@@ -97,19 +82,12 @@ class _Reader:
                 self._assign(*statement.children)
         return Formula.of(list(self._outputs.values()), list(self._declared), self._source.text)
 
-    @contextmanager
-    def _at(self, place: Token | Node) -> Iterator[None]:
-        """Point errors at `place`. Read the parts of a node first, since they point themselves."""
-        try:
-            yield
-        except Error as error:
-            position = place.start_pos if isinstance(place, Token) else place.meta.start_pos
-            raise self._source.locate(error, position or 0) from None
-
     def _declare(
         self, keyword: Token, name: Token, sizes: Node | None, listed: Node | None
     ) -> None:
-        dimensions = [self._size(size) for size in sizes.children] if sizes else []
+        dimensions = (
+            [self._sizes.required(size, "A size") for size in sizes.children] if sizes else []
+        )
         with self._at(keyword):
             kind = next((kind for kind in _SIZE_COUNTS if kind.lower() == keyword.lower()), None)
             if kind is None:
@@ -122,19 +100,34 @@ class _Reader:
         shape = {"RowVector": (1, rows), "IdentityMatrix": (rows, (1, *dimensions)[-1])}.get(
             kind, (rows, columns)
         )
-        properties: list[Any] = listed.children if listed else []
-        for token in properties:
-            with self._at(token):
-                declared_names([str(token)], shape, name)
+        properties = (
+            [self._property(node, shape, name) for node in listed.children] if listed else []
+        )
         with self._at(name):
             self._require_new(name)
-            self._declared[str(name)] = _operand(kind, str(name), shape, list(map(str, properties)))
+            self._declared[str(name)] = _operand(kind, str(name), shape, properties)
+
+    def _property(self, node: Any, shape: tuple[int, int], operand: str) -> str:
+        """As `gmc.Matrix` takes it, with sizes replaced by their values."""
+        word, *arguments = node.children
+        advice = " A density is a plain number, such as 0.01."
+        numbers = [
+            each.children[0]
+            if each.data == "number" and self._sizes.value(each) is None
+            else str(self._sizes.required(each, "A width", advice))
+            for each in arguments
+        ]
+        written = f"{word}({', '.join(numbers)})" if numbers else str(word)
+        with self._at(word):
+            declarations([str(word)], shape, operand)
+            declarations([written], shape, operand)
+        return written
 
     def _assign(self, name: Token, value: Node) -> None:
-        if name not in self._declared and (size := self._whole_number(value)) is not None:
+        if name not in self._declared and (size := self._sizes.value(value)) is not None:
             with self._at(name):
                 self._require_new(name)
-            self._sizes[str(name)] = size
+            self._sizes.named[str(name)] = size
             return
         expression = self._expression(value)
         with self._at(name):
@@ -153,46 +146,17 @@ class _Reader:
     def _require_new(self, name: str) -> None:
         if name in self._outputs:
             raise FormulaError(f"{name} is already assigned. Give each result its own name.")
-        if name in self._declared or name in self._sizes:
+        if name in self._declared or name in self._sizes.named:
             raise FormulaError(f"{name} is already defined.")
 
-    def _size(self, node: Any) -> int:
-        size = self._whole_number(node)
-        if size is not None:
-            return size
-        for name in node.scan_values(lambda token: token.type == "NAME"):
-            if name not in self._sizes:
-                with self._at(name):
-                    hint = suggestion(name, self._sizes) or f" Define it first, as in {name} = 100."
-                    raise FormulaError(f"Unknown size '{name}'.{hint}")
-        with self._at(node):
-            raise ShapeError("A size must be a whole number.")
-
-    def _whole_number(self, node: Any) -> int | None:
-        """The value of `node` if it has only whole numbers, sizes, +, - and *."""
-        if node.data == "name":
-            return self._sizes.get(node.children[0])
-        if node.data == "number":
-            # 1.000 may be one or a thousand, so it is no size.
-            is_whole = re.fullmatch(r"\d{1,18}|\d{1,9}[eE]\+?\d", node.children[0])
-            return int(float(node.children[0])) if is_whole else None
-        operators = [child for child in node.children if isinstance(child, Token)]
-        if node.data in ("call", "postfixed") or "/" in operators:
-            return None
-        parts = [self._whole_number(child) for child in node.children if isinstance(child, Tree)]
-        numbers = [part for part in parts if part is not None]
-        if len(numbers) < len(parts):
-            return None
-        if node.data == "sum":
-            signed = zip(("+", *operators), numbers, strict=True)
-            value = sum(-number if sign == "-" else number for sign, number in signed)
-        else:
-            value = math.prod(numbers) * (-1 if _is_negative(operators) else 1)
-        with self._at(node):
-            limits.require_within(abs(value), 10**18, "A whole number")
-        return value
+    def _is_operand(self, name: str) -> bool:
+        return name in self._declared or name in self._outputs
 
     def _expression(self, node: Any) -> Expression:
+        if node.data == "call":
+            return self._call(node)
+        if node.data == "postfixed":
+            return self._postfixed(self._expression(node.children[0]), node.children[1:])
         operators = [child for child in node.children if isinstance(child, Token)]
         parts = [self._expression(child) for child in node.children if isinstance(child, Tree)]
         if node.data == "product":
@@ -204,22 +168,43 @@ class _Reader:
             with self._at(node):
                 signed = zip(("+", *operators), parts, strict=True)
                 return Sum([-part if sign == "-" else part for sign, part in signed])
-        if node.data == "postfixed":
-            for first, second in pairwise(operators):
-                with self._at(second):
-                    _require_one_reading(first, second)
-            for operator in operators:
-                with self._at(operator):
-                    parts[0] = _postfix(parts[0], operator)
-            return parts[0]
         with self._at(node):
             if node.data == "name":
                 return self._lookup(operators[0])
             if node.data == "number":
                 return Literal(float(operators[0]))
-            if node.data == "call":
-                return _function(operators[0])(parts[0])
-            return -parts[0] if _is_negative(operators) else parts[0]
+            return -parts[0] if is_negative(operators) else parts[0]
+
+    def _call(self, node: Any) -> Expression:
+        name, *written = node.children
+        arguments = list(map(self._argument, written))
+        with self._at(name):
+            result = called(name, arguments, self._is_operand(name))
+            if isinstance(result, Blocks):
+                self._blocks += sum(map(len, result.grid))
+                most = _BLOCKS_PER_OPERAND * limits.OPERAND_USES
+                limits.require_within(self._blocks, most, "The number of blocks, with the zeros,")
+        return result
+
+    def _argument(self, node: Any) -> Argument:
+        if node.data == "list":
+            return list(map(self._argument, node.children))
+        return self._expression(node)
+
+    def _postfixed(self, result: Expression, operators: list[Token | Node]) -> Expression:
+        for first, second in pairwise(operators):
+            if isinstance(first, Token) and isinstance(second, Token):
+                with self._at(second):
+                    _require_one_reading(first, second)
+        for operator in operators:
+            if isinstance(operator, Token):
+                with self._at(operator):
+                    result = _postfix(result, operator)
+            else:
+                indices = tuple(map(self._sizes.index, operator.children))
+                with self._at(operator):
+                    result = result[indices]
+        return result
 
     def _product(self, factors: list[Expression], operators: list[Token]) -> Expression:
         result, position = factors[0], 1
@@ -239,8 +224,8 @@ class _Reader:
         return result
 
     def _lookup(self, name: str) -> Expression:
-        if name in self._sizes:
-            return Literal(self._sizes[name])
+        if name in self._sizes.named:
+            return Literal(self._sizes.named[name])
         found = self._outputs.get(name) or self._declared.get(name)
         if found is None:
             hint = suggestion(name, [*self._declared, *self._outputs])
@@ -257,17 +242,6 @@ def _operand(kind: str, name: str, shape: tuple[int, int], properties: list[str]
             raise ShapeError(f"The identity matrix {with_shape(matrix)} must be square.")
         return Identity(shape[0])
     return Zero(shape) if kind == "ZeroMatrix" else matrix
-
-
-def _is_negative(signs: list[Token]) -> bool:
-    return sum(sign == "-" for sign in signs) % 2 == 1
-
-
-def _function(name: str) -> Callable[[Expression], Expression]:
-    if name.lower() not in _FUNCTIONS:
-        hint = suggestion(name, _FUNCTIONS) or f" For a product, write {name}*(...)."
-        raise FormulaError(f"Unknown function '{name}'.{hint}")
-    return _FUNCTIONS[name.lower()]
 
 
 def _postfix(operand: Expression, operator: str) -> Expression:

@@ -1,6 +1,8 @@
 """Text to syntax tree, and errors that point into the text."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from lark import Token, Tree, UnexpectedInput, UnexpectedToken
 
@@ -9,7 +11,7 @@ from gmc.errors import Error, FormulaError, LimitError
 from gmc.language.tables import lalr_parser
 
 _COMMENT = re.compile(r"#[^\n]*")
-_LINE_STRUCTURE = re.compile(r"[(<\u27e8]|[)>\u27e9]|\n\s*")
+_LINE_STRUCTURE = re.compile(r"[(\[<\u27e8]|[)\]>\u27e9]|\n\s*")
 _OPERATORS = "+-*@/=\u00b7\u00d7\u22c5\u2217"
 _MEANING = {
     "NAME": "a name",
@@ -19,6 +21,9 @@ _MEANING = {
     "_ASSIGN": "'='",
     "_OPEN": "'('",
     "_CLOSE": "')'",
+    "_OPEN_SQUARE": "'['",
+    "_CLOSE_SQUARE": "']'",
+    "COLON": "':'",
     "_LESS": "'<'",
     "_GREATER": "'>'",
     "_COMMA": "','",
@@ -52,6 +57,15 @@ class Source:
             message = f"Unexpected {what}. Expected {options or 'the end of the line'}."
             raise self.locate(FormulaError(message), position) from None
 
+    @contextmanager
+    def at(self, place: Token | Tree[Token]) -> Iterator[None]:
+        """Point errors at `place`. Read the parts of a node first, since they point themselves."""
+        try:
+            yield
+        except Error as error:
+            position = place.start_pos if isinstance(place, Token) else place.meta.start_pos
+            raise self.locate(error, position or 0) from None
+
     def locate(self, error: Error, position: int) -> Error:
         """The same kind of error, with the line and a caret under `position`."""
         start = self.text.rfind("\n", 0, position) + 1
@@ -71,7 +85,7 @@ class Source:
 
         def visit(match: re.Match[str]) -> str:
             found, start = match[0], match.start()
-            if found in "(<\u27e8":
+            if found in "([<\u27e8":
                 opened.append(start)
                 if len(opened) > limits.NESTING:
                     message = f"The nesting exceeds the limit of {limits.NESTING}."
