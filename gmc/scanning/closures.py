@@ -7,10 +7,9 @@ one, and a changed value finds another. What lies behind a module is left to the
 from __future__ import annotations
 
 import dis
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from functools import lru_cache, partial
-from types import CellType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -19,7 +18,7 @@ from gmc.scanning.nests import Form, Kind, container, is_named_tuple, is_plain_c
 from gmc.tracing import purity
 from gmc.tracing.nodes import Unsupported
 
-_MOST_ITEMS, _MOST_DEPTH = 64, 12
+_MOST_ITEMS, _MOST_DEPTH, _MOST_PARTS = 64, 16, 256
 
 
 class Seen(NamedTuple):
@@ -28,62 +27,70 @@ class Seen(NamedTuple):
     value: Any
 
 
-def take_apart(value: Any, arrays: list[Any], names: frozenset[str], depth: int = 0) -> Form:
-    """Appends the arrays. `names` has the attributes that the code around the value may read."""
-    kind = type(value)
-    if kind is np.ndarray:
-        arrays.append(value)
-        return "array", value.shape, value.dtype
-    if kind in purity.SCALARS:
-        # A zero has a sign, which does not count for equality.
-        return "value", value, kind, value == 0 and repr(value)
-    if kind is ModuleType or kind is type or purity.positional_limit(value) >= 0:
-        return "value", value
-    if issubclass(kind, np.dtype):
-        return "value", value, kind
-    if depth > _MOST_DEPTH:
-        return "object", "what refers to itself", (), ()
+class Parts:
+    """`form` has all of a value but its `arrays`. Beyond some size, the rest cannot be used."""
 
-    def inner(items: Any, names: frozenset[str] = names) -> tuple[Form, ...]:
-        return tuple([take_apart(each, arrays, names, depth + 1) for each in items])
+    def __init__(self, value: Any) -> None:
+        self.arrays: list[Any] = []
+        self._room = _MOST_PARTS
+        (self.form,) = self._forms([value], frozenset(), 0)
 
-    if kind is FunctionType:
-        if purity.is_library(value):
-            return "value", value
-        with suppress(ValueError):
-            variables = _variables(value)
-            attributes = _names_in(value.__code__)[1]
-            return (
-                "function",
-                value.__code__,
-                tuple(variables),
-                inner(variables.values(), attributes),
-            )
-    elif kind is partial or kind is MethodType:
-        function, arguments, named = (
-            (value.func, value.args, value.keywords)
-            if kind is partial
-            else (value.__func__, (value.__self__,), {})
-        )
-        code = getattr(function, "__code__", None)
-        if type(function) is FunctionType and code:
-            names, keys = _names_in(code)[1], code.co_varnames[: code.co_argcount]
-        else:
-            keys = ()
-        keys = (*keys, *[""] * len(arguments))[: len(arguments)]
-        parts = inner((function, *arguments, *named.values()), names)
-        return "partial", keys, tuple(named), parts
-    elif kind is tuple or kind is list or kind is dict or is_named_tuple(kind):
-        if len(value) <= _MOST_ITEMS:
-            is_dict = kind is dict
-            items = inner(value.values() if is_dict else value)
-            return "container", kind, tuple(value) if is_dict else None, items
-    elif isinstance(value, purity.Wrapper):
-        if not value._checks:
-            return "jit", value._parameters, inner([value._function])
-    elif not callable(value) and (held := _plain_attributes(value, names)):
-        return "object", kind.__name__, tuple(held), inner(held.values())
-    return "object", purity.name_of(kind if isinstance(value, dict) else value), (), ()
+    def _forms(self, values: Iterable[Any], names: frozenset[str], depth: int) -> tuple[Form, ...]:
+        """`names` has the attributes that the code around the values may read."""
+        forms: list[Form] = []
+        for value in values:
+            kind = type(value)
+            if kind is np.ndarray:
+                self.arrays.append(value)
+                forms.append(("array", value.shape, value.dtype))
+            elif kind is ModuleType or kind is type or purity.positional_limit(value) >= 0:
+                forms.append(("value", value))
+            elif kind in purity.SCALARS or issubclass(kind, np.dtype):
+                # A zero has a sign, which does not count for equality.
+                forms.append(("value", value, kind, not value and repr(value)))
+            else:
+                self._room -= 1
+                form = (
+                    self._room > 0 and depth < _MOST_DEPTH and self._inside(value, names, depth + 1)
+                )
+                forms.append(form or ("object", _title_of(value), (), ()))
+        return tuple(forms)
+
+    def _inside(self, value: Any, names: frozenset[str], depth: int) -> Form:
+        kind = type(value)
+        if kind is FunctionType:
+            if purity.is_library(value):
+                return "value", value
+            code = value.__code__
+            try:
+                variables = _variables(value)
+            except ValueError:
+                return None
+            forms = self._forms(variables.values(), _names_in(code)[1], depth)
+            return "function", code, tuple(variables), forms
+        if kind is MethodType:
+            value, kind = partial(value.__func__, value.__self__), partial
+        if kind is partial:
+            keys = [""] * len(value.args)
+            if type(value.func) is FunctionType:
+                code = value.func.__code__
+                names, keys = _names_in(code)[1], [*code.co_varnames[: code.co_argcount], *keys]
+            forms = self._forms((value.func, *value.args, *value.keywords.values()), names, depth)
+            return "partial", tuple(keys[: len(value.args)]), tuple(value.keywords), forms
+        if kind is dict and len(value) <= _MOST_ITEMS:
+            return "container", kind, tuple(value), self._forms(value.values(), names, depth)
+        if (kind is tuple or kind is list or is_named_tuple(kind)) and len(value) <= _MOST_ITEMS:
+            return "container", kind, None, self._forms(value, names, depth)
+        if isinstance(value, purity.Wrapper) and not value._checks:
+            return "jit", value._parameters, self._forms([value._function], names, depth)
+        if not callable(value) and (held := _plain_attributes(value, names)):
+            return "object", kind.__name__, tuple(held), self._forms(held.values(), names, depth)
+        return None
+
+
+def _title_of(value: Any) -> str:
+    """It runs none of the value's code."""
+    return value.__name__ if type(value) is FunctionType else type(value).__name__
 
 
 def _variables(function: FunctionType) -> dict[str, Any]:
@@ -128,7 +135,7 @@ def _plain_attributes(value: Any, names: frozenset[str]) -> dict[str, Any]:
 
 
 class Rebuilder:
-    """Makes from a form what a traced step sees, in which nothing can be changed.
+    """Makes from a form what a traced step sees, which shares nothing that can be changed.
 
     `array` gives the next array's stand-in, `view` is the tracer's, and `enter` is told of each
     call of a function that `jit` has wrapped.
@@ -141,6 +148,12 @@ class Rebuilder:
         enter: Callable[[Any, Any, Any], None],
     ) -> None:
         self._array, self._view, self._enter = array, view, enter
+        self._containers: list[tuple[Any, list[Any]]] = []
+
+    def require_unchanged(self) -> None:
+        for made, before in self._containers:
+            if list(map(id, _contents(made))) != list(map(id, before)):
+                raise Unsupported(f"a change to a {type(made).__name__} from outside")
 
     def build(self, form: Form, name: str) -> Any:
         return getattr(self, f"_of_{form[0]}")(name, *form[1:])
@@ -168,8 +181,8 @@ class Rebuilder:
         items = self._all(forms, [name + step for step in steps_into(kind, keys, len(forms))])
         if not is_plain_container(kind):
             return _Attributes(kind.__name__, dict(zip(kind._fields, items, strict=True)))
-        made = container(tuple if kind is list else kind, keys, items)
-        return MappingProxyType(made) if kind is dict else made
+        self._containers.append((made := container(kind, keys, list(items)), _contents(made)))
+        return made
 
     def _of_partial(self, name: str, positions: Any, keys: Any, forms: Any) -> Any:
         function, *values = self._all(forms, [name, *positions, *keys])
@@ -196,6 +209,10 @@ class Rebuilder:
         function = FunctionType(code, variables, None, tuple(marked("=").values()), cells)
         function.__kwdefaults__ = marked("*")
         return self._view(function)
+
+
+def _contents(made: Any) -> list[Any]:
+    return [*made, *made.values()] if type(made) is dict else [*made]
 
 
 class _Attributes:

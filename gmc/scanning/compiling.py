@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +16,7 @@ from gmc.errors import ArgumentError
 from gmc.execution.foreign import numeric_array
 from gmc.planner import Options
 from gmc.program import Program
-from gmc.scanning.closures import take_apart
+from gmc.scanning.closures import Parts
 from gmc.scanning.functions import Signature, Trace
 from gmc.scanning.loop import Loop
 from gmc.scanning.nests import PYTHON_NUMBERS, Kind, kind_of
@@ -73,7 +76,8 @@ class Step:
             self.fixed += constants.values()
             self._form: Any = step, self.function.names, *map(kind_of, self.fixed)
         elif callable(step):
-            self._form = take_apart(step, self.fixed, frozenset())
+            parts = Parts(step)
+            self._form, self.fixed = parts.form, parts.arrays
         else:
             raise ArgumentError(
                 f"The step must be a function or a program, not a {type(step).__name__}."
@@ -116,7 +120,8 @@ class Step:
         options = options_for(
             **{name: given.pop(name) for name in _COMPILE_OPTIONS if name in given}
         )
-        properties = {**(given.pop("properties", None) or {}), **given}
+        declared = {**(given.pop("properties", None) or {}), **given}
+        properties = {_from_root(self.function, path): each for path, each in declared.items()}
         ranks = [len(kind.shape) for kind in (*signature.state, *signature.item)]
         most = max([*ranks, *map(np.ndim, self.fixed)], default=0)
         try:
@@ -129,6 +134,15 @@ class Step:
                 return _traced(signature, properties, options, guards, on_stacks=True)
             except Unsupported as other:
                 raise (other if type(other) is _Unsettled else obstacle) from None
+
+
+def _from_root(step: Callable[..., Any], path: str) -> str:
+    """A path may also start from the step's own name for the state or the item."""
+    with suppress(TypeError, ValueError):
+        for name, root in zip(inspect.signature(step).parameters, ("state", "item"), strict=False):
+            if re.match(rf"{name}\b", path):
+                return root + path.removeprefix(name)
+    return path
 
 
 def _traced(
@@ -161,8 +175,10 @@ def _widened(before: Sequence[Kind], after: Sequence[Kind]) -> tuple[Kind, ...]:
 
 
 def _frozen(value: Any) -> Hashable:
-    if isinstance(value, Mapping):
-        return tuple([(key, _frozen(each)) for key, each in value.items()])
+    if type(value) is str or type(value) is bool:
+        return value
+    if type(value) is dict or isinstance(value, Mapping):
+        return dict, *value, *map(_frozen, value.values())
     if isinstance(value, list | tuple | set):
         return tuple(map(_frozen, value))
     return value if isinstance(value, Hashable) else object()

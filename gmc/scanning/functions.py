@@ -101,9 +101,8 @@ class Trace:
                 (signature.item_form, signature.item, "item"),
             )
         ]
-        step = Rebuilder(self._leaf, self._surroundings.view, self._enter).build(
-            signature.step, "step"
-        )
+        rebuilder = Rebuilder(self._leaf, self._surroundings.view, self._enter)
+        step = rebuilder.build(signature.step, "step")
         self._declare()
         try:
             with np.errstate(all="raise"):
@@ -112,10 +111,11 @@ class Trace:
             raise
         except Exception as error:
             raise Unsupported(f"code that raises {type(error).__name__}") from None
+        rebuilder.require_unchanged()
         if type(returned) not in (tuple, list) or len(returned) != 2:
             raise Unsupported("a result that is not a pair")
         parts: list[Any] = []
-        if flatten(returned[0], parts) != signature.state_form:
+        if flatten(returned[0], parts, signature.state_form) != signature.state_form:
             raise Unsupported("a state whose structure changes")
         self._output_form = flatten(returned[1], parts)
         self._wanted = list(map(self._node_of, parts))
@@ -136,10 +136,9 @@ class Trace:
             raise Unsupported("a step without a state or an output")
         if any(node.dtype not in BLAS_TYPES for node in self._wanted):
             raise Unsupported("a result that holds integers")
-        graph = Graph(self._wanted, literals)
         if isinstance(recorder, Recorder):
             positions = {leaf._node: position for position, leaf in enumerate(self._leaves)}
-            extra = unchecked(recorder.tape.calls, graph.positions)
+            extra = unchecked(recorder.tape.calls, Graph(self._wanted, literals).positions)
         else:
             positions = {node: key for node, key in recorder.leaves.items() if type(key) is int}
             extra = []

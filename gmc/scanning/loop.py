@@ -14,7 +14,7 @@ from gmc.scanning.nests import Form, Kind, join, kind_of, numbers_in, paths
 
 
 class Loop:
-    """A scan on its way. The sequences and the outputs are held in the order of the steps."""
+    """A scan on its way. The sequences are held in the order of the steps."""
 
     def __init__(self, state: Any, sequences: Any, length: int | None, reverse: bool) -> None:
         self.state_form, self.state = numbers_in(state, "state")
@@ -27,11 +27,11 @@ class Loop:
         self.remaining = range(self.length)[self._order]
         self._output_form: Form = None
         self._outputs: list[Array] | None = None
+        self._last_described: object = None
 
     def results(self) -> tuple[Any, Any]:
-        return join(self.state_form, iter(self.state)), join(
-            self._output_form, iter(self._outputs or ())
-        )
+        outputs = join(self._output_form, iter(self._outputs or ()))
+        return join(self.state_form, iter(self.state)), outputs
 
     def rest_of_outputs(self, form: Form, kinds: Sequence[Kind]) -> list[Array]:
         """Where the remaining steps put outputs of these kinds."""
@@ -61,13 +61,15 @@ class Loop:
         except np.linalg.LinAlgError as error:
             raise self._located(error) from (None if isinstance(error, Error) else error)
         for position, (before, after) in enumerate(zip(self.state, state, strict=True)):
-            self._require_shape(
-                self.state_form, "state", position, np.shape(before), np.shape(after)
-            )
-        for rest, output in zip(
-            self.rest_of_outputs(form, list(map(kind_of, outputs))), outputs, strict=True
-        ):
-            rest[0] = output
+            shapes = getattr(before, "shape", ()), getattr(after, "shape", ())
+            if shapes[0] != shapes[1]:
+                self._require_shape(self.state_form, "state", position, *shapes)
+        described = form, [(getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in outputs]
+        if described != self._last_described:
+            self.rest_of_outputs(form, list(map(kind_of, outputs)))
+            self._last_described = described
+        for array, output in zip(self._outputs or (), outputs, strict=True):
+            array[self.remaining[0]] = output
         self.state, self.remaining = state, self.remaining[1:]
 
     def finish(self, step: Callable[..., Any]) -> None:
@@ -93,7 +95,7 @@ class Loop:
             raise ArgumentError(
                 "The step must return a pair: the next state, and its output or None."
             )
-        form, state = numbers_in(returned[0], "state")
+        form, state = numbers_in(returned[0], "state", self.state_form)
         if form != self.state_form:
             before, after = (
                 ", ".join(paths(each, "state")) or "None" for each in (self.state_form, form)
@@ -104,14 +106,14 @@ class Loop:
                     f"{before} became {after}."
                 )
             )
-        return state, *numbers_in(returned[1], "output")
+        return state, *numbers_in(returned[1], "output", self._output_form)
 
     def _require_shape(
         self, form: Form, root: str, position: int, before: Shape, after: Shape
     ) -> None:
         """A value may only spread, as a first state that all series share does."""
         pairs = zip(reversed(before), reversed(after), strict=False)
-        if before != after and (len(before) > len(after) or any(a not in (1, b) for a, b in pairs)):
+        if len(before) > len(after) or any(a not in (1, b) for a, b in pairs):
             name = paths(form, root)[position]
             raise self._changed(
                 ShapeError(f"{name} must keep its shape, but {before} became {after}.")

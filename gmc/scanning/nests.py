@@ -46,21 +46,22 @@ def as_kind(value: Any, kind: Kind) -> Any:
     return array if kind.shape else array.item() if kind.is_weak else array[()]
 
 
-def flatten(nest: Any, leaves: list[Any]) -> Form:
-    """Appends the leaves. As in JAX, None has none, and the order of a dict does not count."""
-    if type(nest) is np.ndarray:
+def flatten(nest: Any, leaves: list[Any], like: Form = None) -> Form:
+    """Appends the leaves, of which None has none. Dicts take the order that they have in `like`."""
+    kind = type(nest)
+    keys = None
+    if kind is dict:
+        keys = tuple(nest)
+        if type(like) is tuple and like[1] and nest.keys() == set(like[1]):
+            keys = like[1]
+        nest = [nest[key] for key in keys]
+    elif nest is None:
+        return None
+    elif kind is np.ndarray or not (kind is tuple or kind is list or is_named_tuple(kind)):
         leaves.append(nest)
         return LEAF
-    kind = type(nest)
-    if kind is tuple or kind is list or is_named_tuple(kind):
-        return kind, None, tuple([flatten(each, leaves) for each in nest])
-    if kind is dict:
-        keys = tuple(sorted(nest, key=repr))
-        return kind, keys, tuple([flatten(nest[key], leaves) for key in keys])
-    if nest is None:
-        return None
-    leaves.append(nest)
-    return LEAF
+    likes = like[2] if type(like) is tuple and len(like[2]) == len(nest) else [None] * len(nest)
+    return kind, keys, tuple(map(flatten, nest, [leaves] * len(nest), likes))
 
 
 def join(form: Form, leaves: Iterator[Any]) -> Any:
@@ -109,10 +110,10 @@ def steps_into(kind: Any, keys: Iterable[Any] | None, count: int) -> list[str]:
     return [f"[{key!r}]" for key in (range(count) if keys is None else keys)]
 
 
-def numbers_in(nest: Any, root: str) -> tuple[Form, list[Any]]:
+def numbers_in(nest: Any, root: str, like: Form = None) -> tuple[Form, list[Any]]:
     """The form, and the leaves as arrays, NumPy's scalars or Python's numbers."""
     leaves: list[Any] = []
-    form = flatten(nest, leaves)
+    form = flatten(nest, leaves, like)
     for position, leaf in enumerate(leaves):
         kind = type(leaf)
         if (

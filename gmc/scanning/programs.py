@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gmc.algebra.expressions import Operand
+from gmc.algebra.properties import HERMITIAN, SYMMETRIC, declared_flags
 from gmc.errors import ArgumentError, suggestion
 from gmc.execution.calling import result_shapes
 from gmc.execution.foreign import require_faithful
@@ -81,6 +83,9 @@ class ProgramStep:
         leaves: list[Any] = []
         flatten((state, item), leaves)
         results = self.program.run(self._arguments(leaves))
+        for state, following in zip(self._states, self._next, strict=True):
+            if state in self.program.operands:
+                results[following] = _as_declared(self.program.operands[state], results[following])
         return (
             join(self._state_form, map(results.__getitem__, self._next)),
             join(self._output_form, map(results.__getitem__, self._outputs)),
@@ -134,6 +139,15 @@ class ProgramStep:
             self._output_form,
             list(variant.constants.values()),
         )
+
+
+def _as_declared(operand: Operand, array: Any) -> Any:
+    """Keeps a symmetric state so, as `stages._kept_symmetric` does."""
+    flags = declared_flags(operand.declared, operand.shape, real=array.dtype.kind != "c")
+    if not flags & (SYMMETRIC | HERMITIAN) or array.shape[-2:] != operand.shape:
+        return array
+    turned = array.mT if flags & SYMMETRIC else array.mT.conj()
+    return np.where(np.tri(operand.shape[0], dtype=bool), array, turned)
 
 
 def _keys_of(form: Form) -> Sequence[str] | None:

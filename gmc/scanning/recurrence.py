@@ -95,8 +95,14 @@ class Recurrence:
             for name, each in wiring.sources.items()
         }
         outputs = {each.name: Varies.of(True, each.series) for each in results}
-        key = (wiring.identity, options, self._dtype, *inputs.items(), *outputs.items())
-        stages = _planned.get(key) or Stages(wiring.formula, options, self._dtype, inputs, outputs)
+        carried = tuple(
+            (name, wiring.states[each.position].name)
+            for name, each in wiring.sources.items()
+            if each.position < self._first_item
+        )
+        problem = options, self._dtype, inputs, outputs, carried
+        key = (wiring.identity, options, self._dtype, *inputs.items(), *outputs.items(), carried)
+        stages = _planned.get(key) or Stages(wiring.formula, *problem)
         remember(_planned, key, stages, MOST_KEPT)
         self._stages = stages
         self._once, self._per_series, self._single, self._stacked = (

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from enum import IntFlag
 from functools import reduce
 from operator import or_
 
 from gmc import engine
 from gmc.algebra.formula import Formula
+from gmc.algebra.properties import HERMITIAN, SYMMETRIC
 from gmc.codegen.instructions import ranks_of
 from gmc.errors import NoKernelError
 from gmc.execution import native, stacks
 from gmc.execution.broadcasting import with_one_path
 from gmc.execution.native import Routine
-from gmc.kernels.kinds import Storage
+from gmc.kernels.elementwise import SCAL
+from gmc.kernels.kinds import Kind, Storage
 from gmc.planner import Options, make_plan
+from gmc.planner.choices import unary_call
 from gmc.planner.exact import SpecializedPlan
-from gmc.planner.plan import Step, Value
+from gmc.planner.plan import Plan, Step, Value, View
 from gmc.runtime.library import DType, Shape
 from gmc.tracing.nodes import Unsupported
 
@@ -79,8 +83,26 @@ def _layout(
     return work + (0 if in_lanes else stacks._WORK_OF_A_STEP * len(steps)), in_lanes
 
 
+def _kept_symmetric(plan: Plan, state: str, following: str) -> Plan:
+    """Mirrors the next value of a symmetric state, where the plan does not know that it is one.
+
+    Rounding leaves (I - K H) P a little skew. A plan that takes P for its transpose would not damp
+    that as the step as written does, and it could grow from one step to the next.
+    """
+    outputs = dict(plan.outputs)
+    before, after = dict(plan.inputs)[state], outputs[following]
+    symmetry = before.properties & (SYMMETRIC | HERMITIAN)
+    if not symmetry or before.is_flat or after.properties & (SYMMETRIC | HERMITIAN):
+        return plan
+    # A symmetric result of any kernel but a copy is mirrored.
+    result = replace(after, properties=after.properties | symmetry)
+    call = unary_call(SCAL, Kind(*after.shape, result.properties))
+    steps = (*plan.steps, Step(call, 0, (View(after),), result))
+    return replace(plan, steps=steps, outputs=tuple((outputs | {following: result}).items()))
+
+
 class Stages:
-    """`inputs` and `outputs` go by name. Some of the four stages may be missing."""
+    """Some of the four stages may be missing. `carried` pairs inputs with their next values."""
 
     def __init__(
         self,
@@ -89,6 +111,7 @@ class Stages:
         dtype: DType,
         inputs: Mapping[str, Varies],
         outputs: Mapping[str, Varies],
+        carried: Sequence[tuple[str, str]],
     ) -> None:
         if not engine.is_ready():
             raise Unsupported("its absence")
@@ -101,7 +124,10 @@ class Stages:
             raise Unsupported(f"this formula: {error}") from None
         specialize = isinstance(plan, SpecializedPlan)
         # Scalars stay where they were written, so that no step has to check its ranges.
-        self.plan = plan = plan.ungathered() if plan.ungathered else plan
+        plan = plan.ungathered() if plan.ungathered else plan
+        for pair in carried:
+            plan = _kept_symmetric(plan, *pair)
+        self.plan = plan
         if not native.supports(plan) or (is_stack and not stacks.NativeStack.suits(plan)):
             raise Unsupported("a plan that the engine does not run")
         self._steps = (*plan.setup, *plan.steps)

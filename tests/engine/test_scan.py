@@ -7,14 +7,16 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.linalg import inv, solve
 
 import gmc
 from gmc import engine
-from support.kernels import needs_engine
-from support.recurrences import assert_same, check, kalman, model, normal
+from support.arrays import Literal, assert_close, random_arguments
+from support.formulas import FormulaMaker, seeds
+from support.kernels import PLACES, needs_engine, placed, tasks_for, threads
+from support.recurrences import check, kalman, mapped, model, normal
 
 pytestmark = needs_engine
 TYPES = [np.float64, np.float32, np.complex128, np.complex64]
@@ -90,10 +92,40 @@ def test_fixed_work_is_done_once(random):
     check(lambda x, u: (solve(A + B, x + u), x), *given[1:])
 
 
-def unaligned(array):
-    memory = np.empty(array.nbytes + 1, np.uint8)[1:].view(array.dtype).reshape(array.shape)
-    memory[...] = array
-    return memory
+@settings(max_examples=settings().max_examples // 2)
+@given(st.sampled_from(TYPES), seeds, st.sampled_from([(1, 2, 3, 5), (1, 4, 4, 33)]), st.booleans())
+def test_any_formula_is_cut_into_stages(dtype, seed, sizes, specialize):
+    """Each operand varies by step, by series, by both or by neither."""
+    formula, random = FormulaMaker(seed, sizes=sizes).formula(), np.random.default_rng(seed)
+    whole = 3, int(random.choice([1, 9]))
+    spread, items, constants = {}, {}, {}
+    for number, operand in enumerate(formula.inputs):
+        by_step, by_series = random.integers(2, size=2)
+        shape = whole[0] ** by_step, whole[1] ** by_series
+        members = [
+            random_arguments([operand], [seed, number, m], dtype)[operand.name]
+            for m in range(np.prod(shape))
+        ]
+        array = np.reshape(members, shape + operand.shape)
+        spread[operand.name] = np.broadcast_to(array, whole + operand.shape)
+        array = array if by_series else array[:, 0]
+        (items if by_step else constants)[operand.name] = array if by_step else array[0]
+    expected = {}
+    for index in np.ndindex(whole):
+        literal = Literal({name: array[index] for name, array in spread.items()})
+        with np.errstate(all="ignore"):
+            values = [literal(output) for output in formula.outputs]
+        assume(literal.amplification * np.finfo(dtype).eps < 1e-4 and literal.amplification < 1e7)
+        expected[index] = values, 2e3 * np.finfo(dtype).eps * literal.amplification
+    options = {"constants": placed(constants, seed), "specialize": specialize and seed % 4 == 0}
+    program = gmc.compile(formula, dtype=dtype)
+    _, results = gmc.scan(program, {}, placed(items, seed), length=3, strict=True, **options)
+    for position, output in enumerate(formula.outputs):
+        result = np.reshape(results[output.name], (3, -1, *output.shape))
+        for index, (values, tolerance) in expected.items():
+            assert_close(
+                np.broadcast_to(result, whole + output.shape)[index], values[position], tolerance
+            )
 
 
 def in_records(array):
@@ -104,10 +136,8 @@ def in_records(array):
 
 
 LAYOUTS = [
-    np.asfortranarray,
-    unaligned,
+    *PLACES,
     in_records,
-    lambda a: np.repeat(a, 2, axis=-1)[..., ::2],
     lambda a: np.flip(np.flip(a).copy()),
     lambda a: np.ascontiguousarray(a.mT).mT,
     lambda a: np.broadcast_to(a[:1], a.shape),
@@ -133,7 +163,7 @@ STEPS = [
 ]
 
 
-@settings(max_examples=60)
+@settings(max_examples=settings().max_examples // 4)
 @given(
     st.sampled_from(STEPS),
     st.sampled_from([1, 2, 5]),
@@ -141,7 +171,7 @@ STEPS = [
     st.sampled_from([(), (3,), (17,)]),
     st.sampled_from(TYPES[:3]),
     st.booleans(),
-    st.integers(0, 2**32),
+    seeds,
 )
 def test_aliases(step, n, length, series, dtype, reverse, seed):
     random = np.random.default_rng(seed)
@@ -219,16 +249,12 @@ def test_threads_do_not_change_the_results(random):
         start(4, float, (4000,), True),
         normal(random, (3, 4000, 2, 1)),
     )
-    results, tasks = [], []
-    for threads in (1, 4):
-        log = np.zeros((1000, 2))
-        engine.native.pretend(threads, log)
-        try:
-            results.append(gmc.scan(*given))
-        finally:
-            tasks.append(engine.native.pretend(0))
-    assert_same(*results, tolerance=1e-300)
-    assert tasks[0] == 0 < tasks[1]
+    with threads(1):
+        alone = gmc.scan(*given)
+    with tasks_for(4) as jobs:
+        shared = gmc.scan(*given)
+    mapped(np.testing.assert_array_equal, alone, shared)
+    assert len(jobs) == 3 and min(jobs) > 1
 
 
 @pytest.mark.parametrize("series", [(), (16,)])

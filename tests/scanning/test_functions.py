@@ -14,7 +14,7 @@ from numpy.linalg import inv, solve
 import gmc
 from gmc.scanning import stages
 from support.kernels import needs_engine
-from support.recurrences import check, normal
+from support.recurrences import assert_same, check, normal, plain_scan
 
 RANDOM = np.random.default_rng(1)
 A, B = normal(RANDOM, (2, 3, 3)) / 3
@@ -295,3 +295,58 @@ def test_without_the_engine():
     subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"GMC_ENGINE": "python"}, check=True
     )
+
+
+@pytest.mark.parametrize("series", [(), (9,)])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_symmetric_state_does_not_drift(dtype, series):
+    F, H = 1.2 * np.triu(np.ones((4, 4), dtype)), np.eye(1, 4) + normal(RANDOM, (1, 4), dtype) / 9
+    Q, R, eye = 1e-4 * np.eye(4), np.eye(1), np.eye(4)
+
+    def step(P, _):
+        P = F @ P @ F.conj().T + Q
+        K = P @ H.conj().T @ inv(H @ P @ H.conj().T + R)
+        return (eye - K @ H) @ P, None
+
+    check(step, np.ones((*series, 1, 1), dtype) * eye, length=300, P="HPD", Q="HPD", R="HPD")
+
+
+def test_dicts_keep_their_order():
+    def step(state, u):
+        y, x = state.values()
+        return {"x": A @ x + y, "y": y - u}, None
+
+    for given in (step, lambda state, u: (step(state, np.tanh(u))[0], None)):
+        state, _ = gmc.scan(given, {"y": 2 * X, "x": X}, 0 * US[:2])
+        assert list(state) == ["y", "x"]
+        np.testing.assert_allclose(state["x"], A @ (A @ X + 2) + 2)
+
+
+def test_containers_from_outside():
+    factors, counts = [A, B], {"calls": 0}
+
+    def counted(x, u):
+        counts["calls"] += 1
+        return linear(x, u)
+
+    check(
+        lambda x, u: (np.linalg.multi_dot(factors) @ x if isinstance(factors, list) else u, x),
+        X,
+        US,
+    )
+    gmc.scan(counted, X, US)
+    assert counts["calls"] == len(US)
+
+
+def test_functions_that_call_each_other():
+    def first(x, n):
+        return second(x, n) + third(x, n) if n else x
+
+    def second(x, n):
+        return first(A @ x, n - 1) if n else third(x, n)
+
+    def third(x, n):
+        return first(B @ x, n - 1) if n else second(x, n)
+
+    given = lambda x, u: (first(x, 2), x), X, US
+    assert_same(gmc.scan(*given), plain_scan(*given))

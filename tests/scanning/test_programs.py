@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import gmc
+from gmc.scanning.compiling import Compiled, Step
 from support.recurrences import assert_same, normal, plain_scan
 
 TEXT = """
@@ -95,3 +97,16 @@ def test_a_wrong_shape():
         gmc.scan(
             PROGRAM, state | {"x": np.ones(4)}, items, constants=constants, carry={"total": "sum"}
         )
+
+
+def test_a_symmetric_state_does_not_drift(monkeypatch):
+    F, H, P = gmc.Matrix("F", (4, 4)), gmc.Matrix("H", (1, 4)), gmc.Matrix("P", (4, 4), "SPD")
+    predicted = F @ P @ F.T + 1e-4 * gmc.Identity(4)
+    gain = predicted @ H.T @ gmc.inv(H @ predicted @ H.T + 1)
+    program = gmc.compile((gmc.Identity(4) - gain @ H) @ predicted)
+    f, h = 1.2 * np.triu(np.ones((4, 4))), np.array([[1, 0.1, 0.2, 0.3]])
+    wanted = scipy.linalg.solve_discrete_are(f.T, h.T, 1e-4 * np.eye(4), np.eye(1))
+    for _ in ("on the engine", "in Python"):
+        last, _ = gmc.scan(program, np.eye(4), length=300, constants={"F": f, "H": h})
+        np.testing.assert_allclose(f @ last @ f.T + 1e-4 * np.eye(4), wanted, 1e-8)
+        monkeypatch.setattr(Step, "compiled", lambda *_: Compiled(None, "a test", None))
