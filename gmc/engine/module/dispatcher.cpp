@@ -2,9 +2,12 @@
 //
 // Python works out what a call means, and leaves a shortcut for calls with arguments of the same
 // types and shapes. A dispatcher tries its shortcuts, and otherwise calls its `_call` method.
+// A shortcut may also be a Python function, which returns its result in a tuple if it applies.
 #include "module.h"
 
 #include <structmember.h>
+
+#include "arrays.h"
 
 namespace gmc {
 namespace {
@@ -164,14 +167,22 @@ PyObject* take(const Shortcut& shortcut, PyObject* const* positional, Index coun
   return Py_NewRef(PyTuple_GET_ITEM(outputs.get(), 0));
 }
 
+PyObject* take_in_python(PyObject* function, PyObject* positional, PyObject* named) {
+  Reference result(PyObject_Call(function, positional, named));
+  bool applies = result && PyTuple_CheckExact(result.get()) && PyTuple_GET_SIZE(result.get()) == 1;
+  return applies ? Py_NewRef(PyTuple_GET_ITEM(result.get(), 0)) : nullptr;
+}
+
 PyObject* take_any(PyObject* self, PyObject* positional, PyObject* named) {
   auto* dispatcher = reinterpret_cast<Dispatcher*>(self);
   // Another thread may change the list while a guard or the routine runs.
   for (Index i = 0; dispatcher->shortcuts && i < PyList_GET_SIZE(dispatcher->shortcuts); i++) {
     Reference shortcut(Py_NewRef(PyList_GET_ITEM(dispatcher->shortcuts, i)));
-    if (!Py_IS_TYPE(shortcut.get(), shortcut_type)) continue;
-    PyObject* result = take(*reinterpret_cast<Shortcut*>(shortcut.get()),
-                            PySequence_Fast_ITEMS(positional), PyTuple_GET_SIZE(positional), named);
+    PyObject* result =
+        Py_IS_TYPE(shortcut.get(), shortcut_type)
+            ? take(*reinterpret_cast<Shortcut*>(shortcut.get()), PySequence_Fast_ITEMS(positional),
+                   PyTuple_GET_SIZE(positional), named)
+            : take_in_python(shortcut.get(), positional, named);
     if (result) dispatcher->hits++;
     if (result || PyErr_Occurred()) return result;
   }
@@ -277,7 +288,19 @@ void destroy_shortcut(PyObject* self) {
   destroy<Shortcut, &Shortcut::parts>(self);
 }
 
+PyMethodDef question(const char* name,
+                     PyObject* (*answer)(PyObject*, PyObject* const*, Py_ssize_t)) {
+  auto untyped = reinterpret_cast<void (*)()>(answer);
+  return {name, reinterpret_cast<PyCFunction>(untyped), METH_FASTCALL | METH_CLASS, nullptr};
+}
+
+PyMethodDef questions[] = {question("are_finite", are_finite),
+                           question("has_form", has_form),
+                           question("has_bytes", has_bytes),
+                           {}};
+
 PyType_Slot shortcut_slots[] = {
+    {Py_tp_methods, questions},
     {Py_tp_new, reinterpret_cast<void*>(create_shortcut)},
     {Py_tp_dealloc, reinterpret_cast<void*>(destroy_shortcut)},
     {Py_tp_traverse, reinterpret_cast<void*>(traverse<Shortcut, &Shortcut::parts>)},
