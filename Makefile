@@ -6,7 +6,7 @@ REV ?= HEAD
 ENGINE := $(shell find gmc/engine -name '*.h' -o -name '*.cpp')
 BUILD := pyproject.toml CMakeLists.txt $(ENGINE)
 
-.PHONY: bench paper smoke applications small regress test lint plans peers
+.PHONY: bench paper smoke applications small recurrences functions regress test lint plans peers
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gmc needs Python 3.11 or later.")'
@@ -30,7 +30,13 @@ paper smoke applications: $(VENV)/.base
 	$(BIN)/gmc-bench run configs/$@.toml $(ARGS)
 
 small: $(VENV)/.base $(VENV)/.extra-peers
-	$(BIN)/python benchmarks/small $(ARGS)
+	$(BIN)/gmc-bench small $(ARGS)
+
+recurrences: $(VENV)/.base $(VENV)/.extra-peers
+	$(BIN)/gmc-bench run configs/$@.toml $(ARGS)
+
+functions: $(VENV)/.base $(VENV)/.extra-packages
+	$(BIN)/gmc-bench run configs/$@.toml $(ARGS)
 
 regress: $(VENV)/.base
 	$(BIN)/gmc-bench regress $(REV) $(ARGS)

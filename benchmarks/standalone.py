@@ -1,4 +1,4 @@
-"""Times standalone C beside Eigen's fixed sizes, on the formulas of benchmarks/small.
+"""Times standalone C beside Eigen's fixed sizes, on the formulas of `make small`.
 
 Both are built with the peers' compiler flags, and loop over the same members. The standalone
 function is called, and not inlined. Every result is checked before it is timed.
@@ -9,21 +9,22 @@ import math
 import os
 import statistics
 import subprocess
-import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
-
-sys.path.insert(0, str(Path(__file__).with_name("small")))
-
-import formulas
-from contenders import CONTENDERS, Case
 
 import gmc
 from gmc.algebra.formula import Formula
 from gmc_baselines import native
-from gmc_harness.measuring.contenders.peers import Launch, build_all
+from gmc_harness.experiments.config import Experiment, Stacks
+from gmc_harness.experiments.kinds import small
+from gmc_harness.experiments.problems import Problem, problems_of
+from gmc_harness.experiments.reference import TOLERANCE
+from gmc_harness.measuring.contenders.peers import Launch, Peer, build_all
+from gmc_harness.measuring.contenders.workloads import workload_for
 from gmc_harness.measuring.processes import pin_to, usable_cores
+from gmc_harness.measuring.tasks import Task
 
 SAMPLE_SECONDS = 0.003
 HEAD = """\
@@ -87,15 +88,17 @@ def build(formula: Formula, folder: Path, flags: Sequence[str]) -> tuple[Launch,
 
 
 def nanoseconds(
-    problem: formulas.SmallProblem, launches: Sequence[Launch], options: argparse.Namespace
+    problem: Problem, launches: Sequence[Launch], options: argparse.Namespace
 ) -> list[float]:
     """Each peer's median for one member, from samples that alternate."""
-    with Case(problem, options.members, None, usable_cores()) as case:
-        timers = []
-        for case.launch in launches:
-            # It drives any peer that loops over a stack.
-            results, seconds = CONTENDERS["eigen-fixed", "tuned"](case)
-            case.check(results)
+    with ExitStack() as held:
+        folder = Path(held.enter_context(TemporaryDirectory()))
+        workload, timers = workload_for(Task(Experiment(), problem, 0, (), {}), folder), []
+        for launch in launches:
+            held.callback((peer := Peer(launch)).close)
+            seconds, results, *_ = workload.external(peer, launch["index"])
+            if not workload.error(results) <= TOLERANCE:
+                raise gmc.Error(f"A result of {problem.name} is wrong.")
             timers.append((seconds, math.ceil(SAMPLE_SECONDS / min(seconds(1), seconds(1)))))
         rounds = [[seconds(n) / n for seconds, n in timers] for _ in range(options.rounds)]
     return [1e9 * statistics.median(each) / options.members for each in zip(*rounds, strict=True)]
@@ -104,7 +107,7 @@ def nanoseconds(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--formulas", nargs="+", choices=formulas.NAMES, default=formulas.NAMES)
+    add("--formulas", nargs="+", choices=small.NAMES, default=small.NAMES)
     add("--orders", nargs="+", type=int, choices=range(2, 17), default=[2, 3, 4, 6, 8, 12])
     add("--members", type=int, default=64, help="different problems, each called in turn")
     add("--rounds", type=int, default=15)
@@ -112,12 +115,8 @@ def main() -> None:
     options = parser.parse_args()
     if min(options.members, options.rounds) < 1:
         parser.error("--members and --rounds must be at least 1")
-    problems = [
-        each
-        for order in options.orders
-        for each in formulas.examples(order)
-        if each.name in options.formulas
-    ]
+    stacks = Stacks(options.orders, options.formulas, members=options.members)
+    problems = problems_of(Experiment(chains=(), stacks=(stacks,)), Path())
     eigen = build_all(["eigen-fixed"], problems, {})
     pin_to(usable_cores()[-1:])
     print(f"{'formula':26} order   gmc ns Eigen ns  speedup  build s")
@@ -130,7 +129,7 @@ def main() -> None:
             )
         speedups.setdefault(problem.order, []).append(theirs / ours)
         figures = f"{ours:8.1f} {theirs:8.1f} {theirs / ours:8.2f} {built:8.2f}"
-        print(f"{problem.name:26} {problem.order:5} {figures}")
+        print(f"{problem.case:26} {problem.order:5} {figures}")
     for order, each in speedups.items():
         mean, least = statistics.geometric_mean(each), min(each)
         print(f"Speedup at order {order}: {mean:.2f} in the geometric mean, {least:.2f} at least")

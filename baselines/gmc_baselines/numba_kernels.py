@@ -9,7 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding  # type: ignore[import-untyped]
-from numba.extending import get_cython_function_address
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
 
 _compiled: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(cache=True)
 
@@ -26,6 +27,20 @@ _trsv = _routine("cython_blas", "dtrsv", 8)
 _potrf = _routine("cython_lapack", "dpotrf", 5)
 _L, _N, _R, _T, _U = (np.array([ord(letter)], np.uint8) for letter in "LNRTU")
 _ONE, _STEP = np.ones(1), np.ones(1, np.int32)
+
+
+def _on_the_stack(typing: Any, count: Any) -> Any:
+    """A pointer to `count` numbers that alias nothing, which LLVM can then keep in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(
+            builder, context.get_data_type(numba.float64), count.literal_value
+        )
+
+    return numba.types.CPointer(numba.float64)(count), generate
+
+
+on_the_stack = intrinsic(prefer_literal=True)(_on_the_stack)
 
 
 @_compiled

@@ -215,7 +215,8 @@ def _always_timed(run: Run) -> set[tuple[str, str]]:
     samples = run.samples
     if run.manifest["config"]["precision"] and run.manifest["config"]["processes"] > 1:
         # Which others a later process times depends on how fast gmc is.
-        samples = samples[samples["implementation"] == yardstick(run.implementations)]
+        kept = {name: yardstick(run.implementations, x.kind) for name, x in run.problems.items()}
+        samples = samples[samples["implementation"] == samples["problem"].map(kept)]
     return set(zip(samples["problem"], samples["implementation"], strict=True))
 
 
@@ -297,8 +298,8 @@ def _shared_problems(old: Run, new: Run) -> list[str]:
     for run in (old, new):
         if run.samples.empty and not run.failures:
             raise BenchError(f"Nothing is comparable: {run.folder} has no samples.")
-    for key in ("cold_cache", "layout"):
-        if old.manifest["config"][key] != new.manifest["config"][key]:
+    for key in ("cold_cache", "layout", "specialize"):
+        if old.manifest["config"].get(key, False) != new.manifest["config"].get(key, False):
             raise BenchError(f"Nothing is comparable: the runs differ in {key}.")
     shared = [name for name, problem in old.problems.items() if new.problems.get(name) == problem]
     if not shared:

@@ -15,6 +15,7 @@ from gmc_harness.analysis.significance import SUITE_THRESHOLD
 from gmc_harness.errors import BenchError
 from gmc_harness.storage.folder import MANIFEST
 from gmc_harness.storage.loading import Run, load_run
+from gmc_harness.storage.small_times import TIMES
 
 _LEAST_NOISE = 0.005
 # A step has to lower the squared error by this many variances, times the log of the length.
@@ -70,10 +71,10 @@ def partition(values: Sequence[float], penalty: float) -> list[int]:
 
 def collect_series(folders: Iterable[Path], say: Callable[[str], None]) -> list[Series]:
     groups: dict[tuple[object, ...], list[Run]] = {}
-    manifests = {path.resolve() for folder in folders for path in folder.rglob(MANIFEST)}
-    for path in sorted(manifests):
+    marks = (path for each in folders for name in (MANIFEST, TIMES) for path in each.rglob(name))
+    for folder in sorted({path.resolve().parent for path in marks}):
         try:
-            run = load_run(path.parent)
+            run = load_run(folder)
         except BenchError as error:
             say(f"Skipping a run. {error}")
             continue
@@ -90,6 +91,7 @@ def collect_series(folders: Iterable[Path], say: Callable[[str], None]) -> list[
                 problems,
                 config["cold_cache"],
                 config["layout"],
+                config.get("specialize", False),
             )
             groups.setdefault(key, []).append(run)
     found = [_series(runs, key[0]) for key, runs in groups.items()]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gmc_harness.analysis.ratios import rebased, standings, tally
 from gmc_harness.analysis.summary import Summary, speedups_over
 from gmc_harness.measuring.margins import CONFIRMATION
 
@@ -45,10 +46,13 @@ class Claims(NamedTuple):
     generation_mean: float
     generation_most: float
     mean_seconds: float
+    seconds: tuple[float, float]
+    most_behind: float
+    outcomes: str = "not stated"
 
 
 # Its text gives the range of the means, and only its bar chart gives each.
-PUBLISHED = Claims((6, 15), 9, 0.86, 0.04, 1.66, (0.10, 0.25), 0.03, 0.07, 0.13)
+PUBLISHED = Claims((6, 15), 9, 0.86, 0.04, 1.66, (0.10, 0.25), 0.03, 0.07, 0.13, (2e-4, 0.9), 200)
 
 
 def timed_rivals(summary: Summary) -> list[str]:
@@ -80,6 +84,12 @@ def speedups_of(subject: str, rivals: list[str], summary: Summary) -> pd.DataFra
     return speedups_over(summary.logs, subject)[rivals].dropna(how="all")
 
 
+def ratios_against(subject: str, rivals: list[str], summary: Summary) -> pd.DataFrame:
+    """With their intervals and outcomes."""
+    ratios = rebased(summary.ratios, subject)
+    return ratios[ratios.index.get_level_values("implementation").isin(rivals)]
+
+
 def _worst_loss(subject: str, rivals: list[str], summary: Summary) -> float:
     """NaN if it rests on too few samples."""
     speedups = speedups_of(subject, rivals, summary)
@@ -99,6 +109,8 @@ def claims_of(subject: str, summary: Summary) -> Claims:
     speedups = speedups_of(subject, timed_rivals(summary), summary)
     means, tenfold = speedups.mean(), (speedups > 10).sum() / speedups.count()
     best = speedups.min(axis=1)
+    seconds = seconds_of(summary)[subject]
+    standing = standings(ratios_against(subject, timed_rivals(summary), summary))
     planner = "gmc" if subject == "gmc" else "gmc-paper"
     generation = summary.compiling.reindex(columns=[planner])[planner]
     return Claims(
@@ -110,5 +122,8 @@ def claims_of(subject: str, summary: Summary) -> Claims:
         (tenfold.min(), tenfold.max()),
         generation.mean(),
         generation.max(),
-        seconds_of(summary)[subject].mean(),
+        seconds.mean(),
+        (seconds.min(), seconds.max()),
+        speedups.max().max(),
+        ", ".join(map(str, tally(standing["outcome"]).values())),
     )

@@ -8,6 +8,7 @@ from typing import Any
 import gmc
 from gmc_harness.analysis.comparison import plan_changes
 from gmc_harness.errors import BenchError
+from gmc_harness.experiments.kinds import FUNCTION
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.measuring.contenders.revision_peer import plan_record
 from gmc_harness.storage.folder import read_json, write_atomically
@@ -23,7 +24,7 @@ def current_plans(problems: Sequence[Problem]) -> Snapshot:
         "paper": {"method": "paper"},
     }
     snapshot = {}
-    for problem in problems:
+    for problem in (each for each in problems if each.kind != FUNCTION):
         for label, options in variants.items():
             record = plan_record(gmc.compile(problem.text, **options))
             snapshot[f"{problem.name} ({label})"] = {key: record[key] for key in ("flops", "steps")}

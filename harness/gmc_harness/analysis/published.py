@@ -9,7 +9,6 @@ from pathlib import Path
 from gmc_harness.analysis.summary import Summary, summarize
 from gmc_harness.errors import BenchError
 from gmc_harness.measuring.contenders.implementations import revisions
-from gmc_harness.storage.folder import MANIFEST
 from gmc_harness.storage.loading import Run, load_run
 
 
@@ -20,11 +19,6 @@ class Published:
     run: Run
     summary: Summary
     outdated: list[str]
-    # For a rival that `run` lacks: a run of the same problems, in a folder inside that of `run`.
-    supplements: dict[str, Published]
-
-    def source(self, name: str) -> Published:
-        return self.supplements.get(name, self)
 
 
 def load_published(folder: Path) -> Published:
@@ -38,14 +32,7 @@ def load_published(folder: Path) -> Published:
         if stored.get(name, 1) < revision
     ]
     run = _without(whole, outdated)
-    supplements: dict[str, Published] = {}
-    for path in sorted(folder.glob(f"*/{MANIFEST}")):
-        other = load_published(path.parent)
-        if other.run.problems != run.problems:
-            raise BenchError(f"{path.parent} has other problems than {folder}. Move it elsewhere.")
-        added = [name for name in other.run.implementations if name not in run.implementations]
-        supplements |= dict.fromkeys(added, other)
-    return Published(run, summarize(run), outdated, supplements)
+    return Published(run, summarize(run), outdated)
 
 
 def _without(run: Run, names: Collection[str]) -> Run:

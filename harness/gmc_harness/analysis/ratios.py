@@ -71,6 +71,26 @@ def ratios_of(run: Run) -> pd.DataFrame:
     return _judged(table.assign(**{key: np.exp(logs) for key, logs in bounds.items()}), is_loss)
 
 
+def rebased(ratios: pd.DataFrame, subject: str) -> pd.DataFrame:
+    """The same for another `subject`, through gmc. The margins of the two ratios add as errors do.
+
+    No fresh samples were taken for such a ratio, so a loss must be twice as clear.
+    """
+    if subject == "gmc":
+        return ratios
+    names = ratios.index.get_level_values("implementation")
+    logs = ratios[["speedup", "high"]].apply(np.log)
+    logs = logs.assign(margin=logs["high"] - logs["speedup"])
+    own = logs[names == subject].droplevel("implementation")
+    is_kept = (names != subject) & ratios.index.get_level_values("problem").isin(own.index)
+    theirs = logs[is_kept]
+    own = own.reindex(theirs.index.get_level_values("problem")).set_axis(theirs.index)
+    centre, margin = theirs["speedup"] - own["speedup"], np.hypot(theirs["margin"], own["margin"])
+    bounds = {"speedup": centre, "low": centre - margin, "high": centre + margin}
+    table = ratios[is_kept].assign(stage=ROUND, **{k: np.exp(v) for k, v in bounds.items()})
+    return _judged(table, centre + 2 * margin < 0)
+
+
 def rivals_only(ratios: pd.DataFrame) -> pd.DataFrame:
     """Without gmc's own variants, and with the `problem` and the `rival` as columns."""
     table = ratios.reset_index().rename(columns={"implementation": "rival"})

@@ -25,6 +25,7 @@ from gmc_harness.measuring.margins import CLOSE, CONFIRMATION, ROUND, SHARED
 from gmc_harness.storage.loading import Run, log_times
 
 FAIR_RATE = 0.85
+NEAR_TIE = "Typical 95% margin of a near tie"
 _RESAMPLES = 2000
 _NOISY_SPREAD = 0.10
 _MUCH_STOLEN = 0.05
@@ -65,6 +66,8 @@ class Summary:
     # The intervals and outcomes: by problem and rival, and by problem against its fastest rival.
     ratios: pd.DataFrame
     standings: pd.DataFrame
+    # Whether each was tried on each problem, laid out as `seconds` is.
+    entered: pd.DataFrame
 
 
 def geometric_mean(values: Any) -> Interval:
@@ -121,7 +124,7 @@ def summarize(run: Run) -> Summary:
         *_standing(standing, rivals_only(ratios)),
         *_efficiency(shares["gmc"], rates, compiling),
     ]
-    headlines += _precision(run, ratios)
+    headlines += _precision(run, ratios) + _reuse(run, ratios, seconds)
     setups = _setups(run, speedups)
     warnings = [*_host_warnings(setups), *_warnings(run, alone)]
     return Summary(
@@ -137,6 +140,7 @@ def summarize(run: Run) -> Summary:
         logs,
         ratios,
         standing,
+        run.outcomes.groupby(keys).size().unstack(fill_value=0) > 0,
     )
 
 
@@ -172,7 +176,17 @@ def _precision(run: Run, ratios: pd.DataFrame) -> list[tuple[str, str]]:
     close, ties = margins[distances < np.log(CLOSE)], margins[distances < np.log(_MUCH)]
     met = f"{(close <= precision).sum():,} of the {len(close):,} within {CLOSE}x"
     lines = [("Ratios that reached their precision", met)]
-    return lines + [("Typical 95% margin of a near tie", f"{ties.median():.1%}")] * (len(ties) > 0)
+    return lines + [(NEAR_TIE, f"{ties.median():.1%}")] * (len(ties) > 0)
+
+
+def _reuse(run: Run, ratios: pd.DataFrame, seconds: pd.DataFrame) -> list[tuple[str, str]]:
+    """Where pairs have replaced a checked evaluation, they show how far it was off."""
+    checked = run.outcomes.set_index(["problem", "implementation"])["checked_seconds"].dropna()
+    checked = checked[checked.index.isin(ratios.index[ratios["stage"] != ROUND])]
+    if not run.manifest["config"].get("reuse_checks") or checked.empty:
+        return []
+    errors = checked / seconds.stack().reindex(checked.index)
+    return [("A checked evaluation's time over that from pairs", str(geometric_mean(errors)))]
 
 
 def _tallies(ratios: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -221,12 +235,16 @@ def best_rival(speedups: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"rival": rivals.idxmin(axis=1), "speedup": rivals.min(axis=1)})
 
 
-def performance_ratios(speedups: pd.DataFrame) -> pd.DataFrame:
-    """Each time over the best on its problem, among gmc and its rivals. A failure is infinite."""
-    timed = speedups.dropna(axis=1, how="all")
+def performance_ratios(summary: Summary) -> pd.DataFrame:
+    """Each time over the best on its problem, among gmc and its rivals.
+
+    A failure is infinite, and a problem that an implementation is not for is NaN.
+    """
+    timed = summary.speedups.dropna(axis=1, how="all")
     field = timed[[name for name in timed if name == "gmc" or not is_ours(str(name))]]
     field = field.dropna(how="all")
-    return field.div(field.min(axis=1), axis=0).fillna(np.inf)
+    ratios = field.div(field.min(axis=1), axis=0)
+    return ratios.fillna(np.inf).where(summary.entered.reindex_like(ratios).fillna(False))
 
 
 def _standing(best: pd.DataFrame, rivals: pd.DataFrame) -> list[tuple[str, str]]:
@@ -259,6 +277,8 @@ def _efficiency(
     shares: pd.Series[float], rates: pd.Series[float], compiling: pd.DataFrame
 ) -> list[tuple[str, str]]:
     shares = shares[shares > 0]
+    if shares.empty:
+        return []
     lines = [
         ("Share of the roofline", str(geometric_mean(shares))),
         ("The same, with no problem above 1", str(geometric_mean(shares.clip(upper=1)))),
@@ -276,8 +296,12 @@ def _efficiency(
     return lines
 
 
+def forced_blas_warnings(forced: list[str]) -> list[str]:
+    return [f"{each} on the rivals' BLAS, so speedups may be inflated." for each in forced]
+
+
 def _warnings(run: Run, logs: pd.DataFrame) -> list[str]:
-    warnings = []
+    warnings = forced_blas_warnings(run.forced_blas)
     if not run.manifest.get("finished"):
         warnings.append("The run is unfinished. The command that started it resumes it.")
     for name in run.implementations:

@@ -1,6 +1,7 @@
 """What the subcommands share."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich.console import Console
@@ -8,6 +9,7 @@ from rich.console import Console
 from gmc_harness.experiments import config
 from gmc_harness.experiments.config import Experiment
 from gmc_harness.experiments.problems import Problem, problems_of
+from gmc_harness.measuring.contenders.implementations import available
 
 
 def terminal(stderr: bool = False) -> Console:
@@ -25,3 +27,7 @@ def experiment_from(
         checked = config.from_dict({"threads": threads}).threads
         experiment = dataclasses.replace(experiment, threads=checked)
     return experiment, problems_of(experiment, base)
+
+
+def names_for(experiment: Experiment, problems: Sequence[Problem], console: Console) -> list[str]:
+    return available(experiment.implementations, experiment.peers, console.print, problems)

@@ -33,6 +33,18 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--threads", type=int, help="BLAS threads, in place of the config's")
     run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
 
+    small = commands.add_parser("small", help="time small formulas, singly and in stacks")
+    small.add_argument("--systems", nargs="+", help="default: all")
+    small.add_argument("--formulas", nargs="*", help="default: all")
+    small.add_argument("--chains", type=int, default=3, help="the number of random chains")
+    small.add_argument("--seed", type=int, default=20261220, help="for the chains")
+    small.add_argument("--orders", nargs="*", type=int, help="default: 2 to 128")
+    small.add_argument("--stack-orders", nargs="*", type=int, help="default: 2 to 12")
+    small.add_argument("--members", type=int, help="the length of a stack (default: 10000)")
+    small.add_argument("--rounds", type=int, default=7, help="0 only compiles and checks")
+    small.add_argument("--out", type=Path, help="the run's folder (default: results/small-N)")
+    small.add_argument("--report", type=Path, metavar="FOLDER", help="as `report` does")
+
     report = commands.add_parser("report", help="derive a run's tables, figures and page again")
     report.add_argument("folder", type=Path)
 
@@ -60,9 +72,11 @@ def _parser() -> argparse.ArgumentParser:
     plans.add_argument("config", nargs="?", type=Path, default=Path("configs/plans.toml"))
     plans.add_argument("--accept", action="store_true", help="make the current plans the snapshot")
 
-    docs = commands.add_parser("docs", help="write a run's figures into the README and the docs")
+    docs = commands.add_parser("docs", help="write runs' figures into the README and the docs")
     docs.add_argument("pages", nargs="*", type=Path, help="default: README.md and docs/*.md")
-    docs.add_argument("--run", type=Path, default=Path("results/reference"))
+    docs.add_argument(
+        "--run", type=Path, default=Path("results/reference"), help="the others lie beside it"
+    )
     docs.add_argument("--check", action="store_true", help="change nothing; exit 1 if any is stale")
 
     peers = commands.add_parser("peers", help="list the peers, and how to get the missing ones")

@@ -1,14 +1,18 @@
 """`gmc-bench peers`: lists the peers, and how to get the missing ones."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich.table import Table
 
 from gmc.commands.console import FINDING, FINE
-from gmc_harness.commands.common import experiment_from, terminal
+from gmc_harness.commands.common import experiment_from, names_for, terminal
 from gmc_harness.errors import BenchError
 from gmc_harness.experiments import config
+from gmc_harness.experiments.kinds import FORMULA
+from gmc_harness.experiments.problems import Problem
+from gmc_harness.measuring import running
 from gmc_harness.measuring.contenders import implementations
 from gmc_harness.measuring.contenders.peers import build_all
 
@@ -29,9 +33,12 @@ def execute(arguments: argparse.Namespace) -> int:
 def _build(path: Path | None) -> int:
     if path is None:
         raise BenchError("--build needs a config, whose problems it compiles.")
+    return build(*experiment_from(path, config.Experiment()))
+
+
+def build(experiment: config.Experiment, problems: Sequence[Problem]) -> int:
     console = terminal()
-    experiment, problems = experiment_from(path, config.Experiment())
-    names = implementations.available(experiment.implementations, experiment.peers, console.print)
+    names = names_for(experiment, problems, console)
     launches = build_all(names, problems, experiment.peers)
     failures = [
         f"{name} on {problem.name} {launch['error']}"
@@ -39,6 +46,13 @@ def _build(path: Path | None) -> int:
         for name, launch in launches[problem.text].items()
         if "error" in launch
     ]
-    built = {name for each in launches.values() for name in each}
+    # These compile in their first call, and keep the code.
+    cached = [name for name in names if name in ("numba", "pytensor")]
+    formulas = [problem for problem in problems if problem.kind == FORMULA]
+    others = [problem for problem in problems if problem.kind != FORMULA]
+    for chosen, systems in ((formulas, cached), (others, names)):
+        if chosen and systems:
+            failures += running.check(experiment, chosen, systems)
+    built = {name for each in launches.values() for name in each}.union(names if others else cached)
     console.print(*failures, f"Built {len(built)} peers for {len(problems)} problems.", sep="\n")
     return FINDING if failures else FINE

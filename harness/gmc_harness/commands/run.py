@@ -3,12 +3,14 @@
 import argparse
 from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from gmc_harness.commands.common import experiment_from, terminal
+from gmc_harness.analysis.summary import forced_blas_warnings
+from gmc_harness.commands.common import experiment_from, names_for, terminal
 from gmc_harness.commands.report import report
 from gmc_harness.experiments import config
 from gmc_harness.experiments.config import Experiment
@@ -24,22 +26,34 @@ DEFAULT_EXPERIMENT = config.from_dict({"processes": 1, "precision": 0.03, "budge
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    console = terminal(stderr=True)
     experiment, problems = experiment_from(arguments.config, DEFAULT_EXPERIMENT, arguments.threads)
-    names = implementations.available(experiment.implementations, experiment.peers, console.print)
+    stem = safe_label(arguments.config.resolve().stem) if arguments.config else "default"
+    return run(experiment, problems, stem, arguments.out, arguments.scheduler)
+
+
+def run(
+    experiment: Experiment,
+    problems: Sequence[Problem],
+    stem: str,
+    out: Path | None,
+    scheduler: str | None = None,
+) -> int:
+    console = terminal(stderr=True)
+    names = names_for(experiment, problems, console)
     executor: running.Executor = running.execute_locally
-    if arguments.scheduler:
+    if scheduler:
         from gmc_harness.measuring.cluster import execute_on_cluster
 
-        executor = partial(execute_on_cluster, arguments.scheduler)
+        executor = partial(execute_on_cluster, scheduler)
     else:
         running.require_capacity(experiment, problems, names)
     manifest = manifest_for(experiment, names)
-    manifest["systems"] = running.system_versions(experiment, names)
-    stem = safe_label(arguments.config.resolve().stem) if arguments.config else "default"
-    folder = arguments.out or default_folder(stem, manifest)
+    manifest["systems"] = running.system_versions(experiment, names, problems)
+    folder = out or default_folder(stem, manifest)
     with RunWriter(folder, manifest, problems) as writer:
         console.print(f"Running {len(problems)} problems on {manifest['blas']}, into {folder}")
+        for warning in forced_blas_warnings(manifest["forced_blas"]):
+            console.print(f"Warning: {warning}", style="yellow")
         time_problems(writer, experiment, problems, console, executor)
         # The report comes first, so that a run which says it is finished has one.
         status = report(folder, finishing=True)
@@ -85,11 +99,11 @@ def _records(
     chosen = {problem.name: names for problem in problems}
     if experiment.precision:
         yield from execute(first, writer.done)
-        first, yardstick = [], implementations.yardstick(names)
+        first, by_name = [], {problem.name: problem for problem in problems}
         for task in read_tasks(writer.folder)[0]:
             if task["process"] == 0:
                 distant = {n for n, each in task["outcomes"].items() if each.get("close") is False}
-                distant.discard(yardstick)
+                distant.discard(implementations.yardstick(names, by_name[task["problem"]].kind))
                 chosen[task["problem"]] = tuple(name for name in names if name not in distant)
     later = [
         Task(experiment, problem, process, chosen[problem.name], {}, scratch)

@@ -8,6 +8,7 @@ import psutil
 
 from gmc.algebra.expressions import Product
 from gmc_harness.errors import BenchError
+from gmc_harness.experiments.kinds import FUNCTION
 from gmc_harness.experiments.problems import Problem
 
 # An operand, its factorization, its inverse, a result, the reference, and their difference.
@@ -26,6 +27,8 @@ def require_memory(problems: Sequence[Problem], external_peers: int) -> None:
 
 
 def _needed_bytes(problem: Problem, external_peers: int) -> int:
+    if problem.kind == FUNCTION:
+        return 0
     formula = problem.formula()
     operands = sum(each.shape[0] * each.shape[1] for each in formula.inputs)
     largest = 0
@@ -35,7 +38,8 @@ def _needed_bytes(problem: Problem, external_peers: int) -> int:
             parts = node.factors if isinstance(node, Product) else (node,)
             largest = max(largest, *(node.shape[0] * part.shape[1] for part in parts))
     # Each external peer holds its own copy of the operands, and its last result.
-    return 8 * ((2 + external_peers) * operands + (_LIVE_TEMPORARIES + external_peers) * largest)
+    entries = (2 + external_peers) * operands + (_LIVE_TEMPORARIES + external_peers) * largest
+    return 8 * entries * (problem.length or 1)
 
 
 def _available_bytes() -> int:

@@ -17,6 +17,7 @@ from gmc.errors import suggestion
 from gmc.files.text import read_text
 from gmc_baselines.native import BLAS_LIBRARIES
 from gmc_harness.errors import BenchError
+from gmc_harness.experiments.kinds import recurrences, small
 
 CORE_IMPLEMENTATIONS = (
     "gmc", "gmc-paper", "scipy-plain", "numpy-naive", "numpy-recommended", "left-to-right",
@@ -30,11 +31,17 @@ _TRAILING_SEMICOLONS = re.compile(r"(?<!;);+([ \t]*(#[^\"'\n]*)?)$", re.MULTILIN
 _COUNTS = {"processes", "repetitions", "close_repetitions"}
 _ADAPTIVE = {"precision": 0.03, "processes": 2, "repetitions": 1}
 _FILE_BYTES = 1 << 20
-_MOST_PROBLEMS = 100_000
+_MOST_PROBLEMS, _LONGEST = 100_000, 10**9
+_SMALL_ORDERS = (2, 3, 4, 6, 8, 12)
+EVERYTHING = "all"
 
 
 def _bounded(default: Any, least: float, most: float) -> Any:
     return field(default=default, metadata={"range": (least, most)})
+
+
+def _among(names: tuple[str, ...]) -> Any:
+    return field(default=names, metadata={"names": names})
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,43 @@ class Chains:
 
 
 @dataclass(frozen=True)
+class Calls:
+    """Small formulas and random chains, called singly."""
+
+    orders: tuple[int, ...] = _bounded((*_SMALL_ORDERS, 16, 24, 32, 48, 64, 96, 128), 2, 10_000)
+    names: tuple[str, ...] = _among(small.NAMES)
+    random_chains: int = _bounded(0, 0, 1000)
+
+
+@dataclass(frozen=True)
+class Stacks(Calls):
+    orders: tuple[int, ...] = _bounded(_SMALL_ORDERS, 2, 10_000)
+    members: int = _bounded(10_000, 1, _LONGEST)
+
+
+@dataclass(frozen=True)
+class Recurrences:
+    orders: tuple[int, ...] = _bounded(_SMALL_ORDERS, 2, 100)
+    names: tuple[str, ...] = _among(recurrences.NAMES)
+    steps: int = _bounded(1000, 1, _LONGEST)
+
+
+@dataclass(frozen=True)
+class Functions:
+    """Without `orders`, the file's `cases` takes no argument. Without `names`, all are timed."""
+
+    file: str = ""
+    orders: tuple[int, ...] = _bounded((), 1, limits.DIMENSION)
+    names: tuple[str, ...] = ()
+
+
+_GROUPS = {
+    "chains": Chains, "calls": Calls, "stacks": Stacks, "recurrences": Recurrences,
+    "functions": Functions,
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
 class Experiment:
     """With `precision` 0 the counts are exact. Otherwise `repetitions` is only the least."""
 
@@ -61,6 +105,8 @@ class Experiment:
     precision: float = _bounded(0.0, 0, 1)
     budget_seconds: float = _bounded(1.0, 0, 1e6)
     processor_time: bool = True
+    pair_within: float = _bounded(1.0, 1, 100)
+    reuse_checks: bool = False
     min_sample_seconds: float = _bounded(0.01, 0, 60)
     timeout_seconds: float = _bounded(300.0, 0.01, 1e6)
     cold_cache: bool = False
@@ -69,6 +115,11 @@ class Experiment:
     implementations: tuple[str, ...] = CORE_IMPLEMENTATIONS
     chains: tuple[Chains, ...] = (Chains(),)
     formulas: str = ""
+    calls: tuple[Calls, ...] = ()
+    stacks: tuple[Stacks, ...] = ()
+    recurrences: tuple[Recurrences, ...] = ()
+    functions: tuple[Functions, ...] = ()
+    specialize: bool = False
     peers: Mapping[str, str] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
@@ -99,8 +150,11 @@ def load(path: Path) -> tuple[Experiment, Path]:
 def from_dict(table: Mapping[str, Any]) -> Experiment:
     """A table that sets none of its counts samples adaptively."""
     values = _fields(Experiment, table, "")
-    if values.get("formulas"):
+    has_other_kinds = any(values.get(key) for key in _GROUPS.keys() - {"chains"})
+    if values.get("formulas") or has_other_kinds:
         values.setdefault("chains", ())
+    if has_other_kinds:
+        values.setdefault("implementations", (EVERYTHING,))
     if values.get("precision", not values.keys() & _COUNTS):
         values = _ADAPTIVE | values
         if values.get("close_repetitions"):
@@ -117,8 +171,12 @@ def from_dict(table: Mapping[str, Any]) -> Experiment:
     experiment = Experiment(**values)
     if not experiment.threads or not experiment.implementations:
         raise BenchError("threads and implementations may not be empty.")
-    if not experiment.chains and not experiment.formulas:
+    if not experiment.chains and not experiment.formulas and not has_other_kinds:
         raise BenchError("There is nothing to time. Add [chains], or set formulas to a folder.")
+    if not all(group.file for group in experiment.functions):
+        raise BenchError("[functions] needs a file.")
+    if experiment.specialize and (experiment.chains or experiment.formulas or experiment.functions):
+        raise BenchError("specialize is only for [calls], [stacks] and [recurrences].")
     if sum(group.count for group in experiment.chains) * len(experiment.threads) > _MOST_PROBLEMS:
         raise BenchError(f"The number of problems exceeds the limit of {_MOST_PROBLEMS:,}.")
     for group in experiment.chains:
@@ -153,10 +211,15 @@ def _fields(kind: Any, table: object, where: str) -> dict[str, Any]:
         if key == "peers":
             peers = _keys(value, _PEER_KEYS, "peers.").items()
             values[key] = {name: _value(f"peers.{name}", path, "", None) for name, path in peers}
-        elif key == "chains":
-            values[key] = tuple(Chains(**_fields(Chains, each, "chains.")) for each in several)
+        elif group := _GROUPS.get(key):
+            values[key] = tuple(group(**_fields(group, each, f"{key}.")) for each in several)
         elif isinstance(default, tuple):
-            values[key] = tuple(dict.fromkeys(_value(key, v, default[0], bounds) for v in several))
+            checked = (_value(where + key, each, 0 if bounds else "", bounds) for each in several)
+            values[key] = tuple(dict.fromkeys(checked))
+            known = fields[key].metadata.get("names", values[key])
+            for name in (each for each in values[key] if each not in known):
+                hint = suggestion(name, known) or f" Known: {', '.join(known)}."
+                raise BenchError(f"Unknown name '{name}' in {where}{key}.{hint}")
         else:
             values[key] = _value(where + key, value, default, bounds)
     return values

@@ -2,11 +2,11 @@
 
 import random
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, product
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from gmc import limits
 from gmc.algebra.formula import Formula
@@ -14,6 +14,16 @@ from gmc.files.text import read_text
 from gmc.language import parse
 from gmc_harness.errors import BenchError
 from gmc_harness.experiments.config import Chains, Experiment
+from gmc_harness.experiments.kinds import (
+    CALL,
+    FORMULA,
+    FUNCTION,
+    RECURRENCE,
+    STACK,
+    functions,
+    recurrences,
+    small,
+)
 
 T = TypeVar("T")
 _STRUCTURES = ("Diagonal", "LowerTriangular", "UpperTriangular", "Symmetric", "SPD")
@@ -27,14 +37,29 @@ _SUFFIXES = (".la", ".gmc")
 
 @dataclass(frozen=True)
 class Problem:
-    """`name` is safe in a file name and in a spreadsheet. `text` is the formula."""
+    """`name` is safe in a file name and in a spreadsheet. `text` is the formula or the function."""
 
     name: str
     text: str
     threads: int = 1
+    kind: str = FORMULA
+    # The other kinds have each case at several orders.
+    case: str = ""
+    order: int = 0
+    # The members of a stack, or the steps of a recurrence.
+    length: int = 0
+    has_expert: bool = False
+    # Where a function is on this machine, which is not stored.
+    file: str = field(default="", compare=False)
 
     def formula(self) -> Formula:
-        return parse(self.text, self.name)
+        whole = parse(self.text, self.name)
+        tuned = (small.TUNED | recurrences.TUNED).get(self.case)
+        return replace(whole, outputs=whole.outputs[-tuned.results :]) if tuned else whole
+
+    def stored(self) -> dict[str, Any]:
+        keys = ("kind", "case", "order", "length", "has_expert") * (self.kind != FORMULA)
+        return {key: getattr(self, key) for key in ("name", "text", "threads", *keys)}
 
 
 def problems_of(experiment: Experiment, base: Path) -> list[Problem]:
@@ -47,12 +72,50 @@ def problems_of(experiment: Experiment, base: Path) -> list[Problem]:
             # A chain depends on its index and not on the count, so a longer run extends a shorter.
             draw = _Draw(f"{experiment.seed} {number} {index}")
             texts[_unused(f"{prefix}{index + 1:03}", texts)] = random_chain(draw, group)
+    problems = {name: Problem(name, text) for name, text in texts.items()}
+    for each in _other_kinds(experiment, base):
+        name = _unused(each.name, problems)
+        problems[name] = replace(each, name=name)
+    if not problems:
+        raise BenchError("There is nothing to time: every group lacks orders or names.")
     is_sweep = len(experiment.threads) > 1
     return [
-        Problem(f"{name}-t{threads}" if is_sweep else name, text, threads)
+        replace(each, name=f"{name}-t{threads}" if is_sweep else name, threads=threads)
         for threads in experiment.threads
-        for name, text in texts.items()
+        for name, each in problems.items()
     ]
+
+
+def case_problem(kind: str, case: str, order: int, text: str, **fields: Any) -> Problem:
+    name = safe_label(f"{kind}-{case}") + f"-{order}" * bool(order)
+    return Problem(name, text, kind=kind, case=case, order=order, **fields)
+
+
+def _other_kinds(experiment: Experiment, base: Path) -> Iterator[Problem]:
+    for group in (*experiment.stacks, *experiment.calls):
+        members = getattr(group, "members", 0)
+        for order in group.orders:
+            texts = {name: small.TUNED[name].text(order) for name in group.names}
+            for index in range(group.random_chains):
+                texts[f"chain{index + 1:03}"] = small_chain(experiment.seed, index, order)
+            for case, text in texts.items():
+                yield case_problem(STACK if members else CALL, case, order, text, length=members)
+    for loops in experiment.recurrences:
+        for order, case in product(loops.orders, loops.names):
+            text = recurrences.TUNED[case].text(order)
+            yield case_problem(RECURRENCE, case, order, text, length=loops.steps)
+    for cases in experiment.functions:
+        path = (base / cases.file).resolve()
+        for order in cases.orders or [0]:
+            for case, text, expert in functions.listed(path, order, cases.names):
+                yield case_problem(FUNCTION, case, order, text, has_expert=expert, file=str(path))
+
+
+def small_chain(seed: int, index: int, order: int) -> str:
+    """Of 3 to 6 factors, with sizes of 2, 3 or 4 quarters of the order."""
+    group = Chains(max_length=6, min_size=2, max_size=4, size_step=1)
+    text = random_chain(_Draw(f"{seed} 1 {index}"), group)
+    return re.sub(r"\b[234]\b", lambda size: str(max(2, int(size[0]) * order // 4)), text)
 
 
 def safe_label(text: str) -> str:
@@ -147,7 +210,7 @@ def _formula_files(folder: Path) -> Iterator[tuple[str, str]]:
     yield from names.items()
 
 
-def _unused(name: str, taken: dict[str, str]) -> str:
+def _unused(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name

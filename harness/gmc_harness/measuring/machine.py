@@ -6,6 +6,7 @@ import importlib.metadata
 import os
 import platform
 import subprocess
+import sys
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -22,8 +23,13 @@ from gmc_harness.measuring.contenders.revision_peer import engine_description
 
 _DISTRIBUTIONS = (
     "numpy", "scipy", "matchpy", "pandas", "pyperf", "opt_einsum", "pytensor", "numba", "jax",
-    "jaxlib",
+    "jaxlib", "filterpy", "pykalman", "statsmodels", "linear_operator", "torch",
 )  # fmt: skip
+_OWN_CHOICE = """
+import ctypes, sys, threadpoolctl
+ctypes.CDLL(sys.argv[1])
+print(threadpoolctl.threadpool_info()[0]["architecture"])
+"""
 _BUILT = (".pyc", ".so", ".pyd")
 _SOURCES = (".py", ".c", ".cc", ".cpp", ".h", ".hpp", ".f90", ".jl", ".m", ".r", ".rs", ".sh")
 _PYPERF_KEYS = ("aslr", "cpu_config", "cpu_freq", "load_avg_1min", "runnable_threads", "timer")
@@ -63,6 +69,22 @@ def blas_name() -> str:
     return " ".join(filter(None, parts)) or "unknown"
 
 
+@cache
+def forced_blas() -> list[str]:
+    """How the environment overrules OpenBLAS, which slows the rivals and not gmc's engine."""
+    ours, found = our_blas(), []
+    if ours.get("internal_api") == "openblas" and os.environ.get("OPENBLAS_CORETYPE"):
+        free = {key: value for key, value in os.environ.items() if key != "OPENBLAS_CORETYPE"}
+        command = [sys.executable, "-P", "-c", _OWN_CHOICE, ours["filepath"]]
+        choice = subprocess.run(command, env=free, capture_output=True, text=True).stdout.strip()
+        if choice != ours["architecture"]:
+            kernels = f"{ours['architecture']} kernels in place of {choice or 'its own choice'}"
+            found.append(f"OPENBLAS_CORETYPE forces {kernels}")
+    if size := os.environ.get("OPENBLAS_L2_SIZE"):
+        found.append(f"OPENBLAS_L2_SIZE forces a cache size of {size}")
+    return found
+
+
 def setup() -> dict[str, Any]:
     """What makes the times of two hosts alike or not."""
     return {
@@ -70,6 +92,7 @@ def setup() -> dict[str, Any]:
         "cores": psutil.cpu_count(),
         "blas": blas_name(),
         "engine": engine_description(),
+        "forced_blas": forced_blas(),
     }
 
 

@@ -140,9 +140,9 @@ def thread_environment(threads: int) -> dict[str, str]:
     return dict.fromkeys(_THREAD_VARIABLES, str(threads))
 
 
-def usable_cores() -> list[int]:
+def usable_cores(pid: int = 0) -> list[int]:
     if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
+        return sorted(os.sched_getaffinity(pid))
     return list(range(os.cpu_count() or 1))
 
 

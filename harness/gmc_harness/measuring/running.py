@@ -8,6 +8,7 @@ import json
 import statistics
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 from gmc import Error
@@ -16,7 +17,7 @@ from gmc_harness.experiments.capacity import require_memory
 from gmc_harness.experiments.config import Experiment
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.measuring import machine
-from gmc_harness.measuring.contenders.implementations import by_name, is_peer
+from gmc_harness.measuring.contenders.implementations import by_name, is_peer, registry
 from gmc_harness.measuring.contenders.peers import build_all
 from gmc_harness.measuring.processes import claimed_cores, require_cores
 from gmc_harness.measuring.tasks import Task, Worker
@@ -24,6 +25,8 @@ from gmc_harness.measuring.tasks import Task, Worker
 Done = Collection[tuple[str, int]]
 # Takes tasks without their launches, and yields the record of each that is not yet done.
 Executor = Callable[[Sequence[Task], Done], Iterator[dict[str, Any]]]
+# Large enough for a BLAS to reach its rate.
+_RATE_ORDER = 1200
 _RATE_PROBLEM = "Matrix A({0}, {0}) <>\nMatrix B({0}, {0}) <>\nX = A*B\n"
 
 
@@ -57,9 +60,23 @@ def with_launches(tasks: Sequence[Task]) -> list[Task]:
     return [dataclasses.replace(task, launches=launches[task.problem.text]) for task in tasks]
 
 
-def system_versions(experiment: Experiment, names: Sequence[str]) -> dict[str, str]:
-    """What identifies each peer before it runs: its distribution, or a digest of its program."""
-    found = {}
+def check(experiment: Experiment, problems: Sequence[Problem], names: Sequence[str]) -> list[str]:
+    """Compile and check everything, and time nothing. The result says what has failed."""
+    tasks = [Task(experiment, each, 0, tuple(names), {}, only_checks=True) for each in problems]
+    return [
+        f"{name} on {record['problem']}: {outcome['status']}: {outcome['detail']}"
+        for record in execute_locally(tasks, ())
+        for name, outcome in record["outcomes"].items()
+        if outcome["status"] != "ok"
+    ]
+
+
+def system_versions(
+    experiment: Experiment, names: Sequence[str], problems: Sequence[Problem]
+) -> dict[str, str]:
+    """What identifies each peer and file of functions: a distribution, or a digest."""
+    files = [Path(file) for file in dict.fromkeys(each.file for each in problems if each.file)]
+    found = {path.name: hashlib.sha256(path.read_bytes()).hexdigest()[:16] for path in files}
     for system in map(by_name, names):
         if isinstance(system, External):
             formula = Problem("dgemm", _RATE_PROBLEM.format(experiment.roofline_order), 1).formula()
@@ -75,10 +92,10 @@ def measure_peers(
     experiment: Experiment, names: Sequence[str], execute: Executor
 ) -> dict[str, dict[str, Any]]:
     """Each peer's version and BLAS, and its dgemm rate as a share of gmc's in the same task."""
-    peers = [name for name in names if is_peer(by_name(name))]
-    if not peers or "gmc" not in names:
+    peers = [name for name in names if name in registry() and is_peer(by_name(name))]
+    if not peers or "gmc" not in names or not (experiment.chains or experiment.formulas):
         return {}
-    order, threads = experiment.roofline_order, max(experiment.threads)
+    order, threads = min(experiment.roofline_order, _RATE_ORDER), max(experiment.threads)
     probing = dataclasses.replace(
         experiment,
         repetitions=5,

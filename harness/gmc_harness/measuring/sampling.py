@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from gmc_harness.experiments.config import Experiment
 from gmc_harness.measuring import margins
-from gmc_harness.measuring.contenders.implementations import is_ours
+from gmc_harness.measuring.contenders.implementations import PAPER_IN_JULIA, is_ours
 from gmc_harness.measuring.margins import CONFIRMATION, PAIR, PROCESSOR, ROUND, SHARED, WALL
 
 SUBJECT = "gmc"
@@ -30,6 +30,8 @@ _LEAST_PAIRS, _MOST_PAIRS = {WALL: 3, PROCESSOR: 3, SHARED: 2}, 100
 _QUICK_SECONDS, _QUICK_ROUNDS = 0.03, 3
 # Two at once need fresh memory the first time, whose page faults spoil a sample briefer than this.
 _REHEARSED_SECONDS = 0.3
+# What a first evaluation pays once, such as page faults, is a small part of one this long.
+REUSED_SECONDS = 0.1
 _REMEMBERED = 50
 
 
@@ -38,6 +40,8 @@ class Pilot(NamedTuple):
 
     seconds: float
     cost: float
+    # Whether `seconds` is that of the checked evaluation, in which nothing was compiled.
+    is_sample: bool = False
 
 
 @dataclass
@@ -88,8 +92,10 @@ class AdaptiveRounds:
 
     def __iter__(self) -> Iterator[Round]:
         experiment = self._experiment
-        for _ in range(experiment.repetitions):
-            yield from self._take(Round(list(self._pilots)))
+        for repetition in range(experiment.repetitions):
+            reused = {} if repetition else self._reused()
+            names = [name for name in self._pilots if name not in reused]
+            yield from self._take(Round(names, seconds=reused))
         self._clocks = {name: self._clock_for(name) for name in self.rivals()}
         close = [name for name in self.rivals() if self.is_close(name)]
         for _ in range(experiment.repetitions, _QUICK_ROUNDS):
@@ -107,7 +113,17 @@ class AdaptiveRounds:
 
     def is_close(self, name: str) -> bool:
         by_pilot, by_rounds = self._distances(name)
-        return by_pilot < math.log(margins.CLOSE) or by_rounds < math.log(_SURELY_CLOSE)
+        surely = max(_SURELY_CLOSE, self._experiment.pair_within)
+        return by_pilot < math.log(margins.CLOSE) or by_rounds < math.log(surely)
+
+    def _reused(self) -> dict[str, float]:
+        """The checked evaluations of slow rivals, which would take long to repeat."""
+        pilots = {name: self._pilots[name] for name in self.rivals() if not is_ours(name)}
+        return {
+            name: pilot.seconds
+            for name, pilot in pilots.items()
+            if self._experiment.reuse_checks and pilot.is_sample and pilot.seconds >= REUSED_SECONDS
+        }
 
     def _take(self, taken: Round) -> Iterator[Round]:
         yield taken
@@ -138,6 +154,8 @@ class AdaptiveRounds:
             return False
         ratios = self._ratios[name, stage]
         is_affordable = self._cost(name) * (1 + self._needs_rehearsal(name)) <= budget
+        if not ratios and (name == PAPER_IN_JULIA or not is_ours(name)):
+            is_affordable |= self._distances(name)[1] < math.log(self._experiment.pair_within)
         if len(ratios) < _LEAST_PAIRS[self._clocks[name]]:
             return is_affordable or stage == CONFIRMATION
         margin = self._margin(name, stage)

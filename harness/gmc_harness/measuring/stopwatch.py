@@ -17,7 +17,7 @@ import numpy as np
 from gmc_baselines.interface import Array
 from gmc_harness.experiments.config import Experiment
 from gmc_harness.measuring.contenders.warm_up import Contender
-from gmc_harness.measuring.margins import PROCESSOR, SHARED, WALL
+from gmc_harness.measuring.margins import CLOCKS, PROCESSOR, SHARED, WALL
 from gmc_harness.measuring.processes import processor_seconds, queued_seconds
 from gmc_harness.measuring.sampling import Pilot
 
@@ -30,6 +30,8 @@ _SHARING_SECONDS = 0.01
 _LEAST_BUSY, _MOST_BUSY = 0.9, 1.03
 # In a briefer sample, the cost of asking would show in the processor time.
 _LEAST_USED = 0.005
+# In one evaluation this brief, reading the clock and cold code take much of the time.
+_BRIEF_SECONDS = 1e-4
 _EVICTION_BYTES = 256 << 20
 # How long OpenBLAS threads may spin after a call.
 _SPIN_SECONDS = 0.15
@@ -43,6 +45,7 @@ class Stopwatch:
     ) -> None:
         self.profile = contender.profile
         self.pid = pid
+        self._best_clock = contender.best_clock
         self.loops = 1
         self._seconds = contender.seconds
         # The processor time that it uses outside its own clock, or None if the two do not agree.
@@ -54,19 +57,24 @@ class Stopwatch:
             seconds = self.alone()
         if not experiment.cold_cache:
             self.loops = max(1, math.ceil(experiment.min_sample_seconds / max(seconds, 1e-7)))
-        if self.loops > 1 and experiment.precision:
+        if self.loops > 1 and (experiment.precision or seconds < _BRIEF_SECONDS):
             # One such evaluation is too brief to tell how close a rival is.
             seconds = self.alone()
+            if seconds < _BRIEF_SECONDS:
+                self.loops = math.ceil(experiment.min_sample_seconds / max(seconds, 1e-9))
         self.is_short = seconds < _SHORT_SECONDS and not experiment.cold_cache
         cost = seconds * (self.loops + self.is_short) + _SPIN_SECONDS * (threads > 1)
-        self.pilot = Pilot(seconds, cost)
+        self.pilot = Pilot(
+            seconds, cost, contender.is_settled and seconds == contender.first_seconds
+        )
 
     @property
     def best_clock(self) -> str:
         """The wall's if it sleeps, has another process work for it, or works outside its clock."""
         if self._untimed is None:
             return WALL
-        return SHARED if self._processor_seconds >= _SHARING_SECONDS else PROCESSOR
+        best = SHARED if self._processor_seconds >= _SHARING_SECONDS else PROCESSOR
+        return min(best, self._best_clock, key=CLOCKS.index)
 
     def warm(self) -> None:
         self._seconds(1)

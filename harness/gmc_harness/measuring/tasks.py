@@ -15,6 +15,7 @@ from gmc_harness.errors import BenchError
 from gmc_harness.experiments import config
 from gmc_harness.experiments.config import Experiment
 from gmc_harness.experiments.problems import Problem
+from gmc_harness.measuring.contenders.implementations import applies
 from gmc_harness.measuring.machine import host
 from gmc_harness.measuring.processes import Child, ChildFailed, ChildTimedOut, thread_environment
 
@@ -34,6 +35,8 @@ class Task:
     scratch: str = ""
     # Whether to time the steps of gmc's plans too.
     profiles: bool = False
+    # Whether to stop once all have compiled and been checked, which fills their caches.
+    only_checks: bool = False
 
     def answer_file(self) -> Path | None:
         """Where the processes of this problem share its right answer."""
@@ -70,7 +73,8 @@ class Worker:
     def perform(self, task: Task) -> dict[str, Any]:
         failures: dict[str, dict[str, str]] = {}
         record: dict[str, Any] = {"host": host(), "outcomes": {}, "samples": []}
-        while remaining := tuple(name for name in task.implementations if name not in failures):
+        names = [name for name in task.implementations if applies(name, task.problem)]
+        while remaining := tuple(name for name in names if name not in failures):
             culprit = None
             child = self._child = self._child or self._start()
             try:

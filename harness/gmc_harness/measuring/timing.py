@@ -15,16 +15,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import gmc
-from gmc.algebra.formula import Formula
 from gmc_baselines.interface import Array, InProcess
 from gmc_harness.errors import BenchError
-from gmc_harness.experiments.operands import operands_for
-from gmc_harness.experiments.reference import TOLERANCE, kept_results, relative_error
+from gmc_harness.experiments.kinds import FORMULA
+from gmc_harness.experiments.reference import TOLERANCE
 from gmc_harness.measuring import machine, roofline, sampling
 from gmc_harness.measuring.contenders import warm_up
 from gmc_harness.measuring.contenders.implementations import ON_THE_ENGINE, by_name
 from gmc_harness.measuring.contenders.peers import Peer
+from gmc_harness.measuring.contenders.workloads import Workload, workload_for
 from gmc_harness.measuring.disk import DiskFull, require_room
 from gmc_harness.measuring.margins import CLOCKS, SHARED, WALL
 from gmc_harness.measuring.processes import threads_apart, usable_cores
@@ -35,7 +34,7 @@ from gmc_harness.measuring.tasks import Task
 # Steps are timed for about this long, and at most this often.
 _PROFILE_SECONDS, _PROFILE_ROUNDS = 0.1, 9
 # The machine's limits take long to measure, so not every task does it.
-_LIMITS_EVERY_SECONDS = 10
+_LIMITS_EVERY_SECONDS = 20
 
 
 @dataclass
@@ -79,11 +78,12 @@ class Timing:
         task, experiment = self._task, self._experiment
         self._announce(None)
         self._state.begin(task.process)
-        formula = task.problem.formula()
-        self._warm_up(formula)
+        figures = self._warm_up().figures()
         # The limit reaches only libraries that are loaded, and a baseline may load its own.
         threadpool_limits(task.problem.threads)
         core_seconds = machine.core_seconds()
+        if task.only_checks:
+            return {"outcomes": self._outcomes}
         if experiment.precision:
             self._sample_adaptively()
         else:
@@ -101,8 +101,7 @@ class Timing:
             "host": machine.host(),
             "setup": machine.setup(),
             "stolen_share": machine.stolen_share(core_seconds),
-            "paper_flops": gmc.compile(formula, method="paper").flops,
-            "necessary_bytes": roofline.necessary_bytes(formula),
+            **figures,
             "outcomes": self._outcomes,
             "samples": [
                 [name, each.seconds[name], repetition, timer.loops]
@@ -114,33 +113,23 @@ class Timing:
             **limits,
         }
 
-    def _warm_up(self, formula: Formula) -> None:
+    def _warm_up(self) -> Workload:
         task = self._task
-        operands = operands_for(formula, task.problem.text)
-        expected = kept_results(formula, operands, task.answer_file())
-        self._result_bytes = sum(result.nbytes for result in expected)
         with tempfile.TemporaryDirectory(dir=task.scratch or None) as scratch:
-            if task.launches.keys() & set(task.implementations):
-                for index, values in enumerate(operands):
-                    Path(scratch, f"operand{index}.bin").write_bytes(values.ravel("F").data)
-            if self._experiment.layout == "C":
-                operands = [np.ascontiguousarray(values) for values in operands]
-            before = [_fingerprint(values) for values in operands]
+            workload = workload_for(task, Path(scratch))
+            self._result_bytes = sum(result.nbytes for result in workload.expected)
+            before = list(map(_fingerprint, workload.operands))
             for name in task.implementations:
                 with self._blaming(name):
-                    self._enter(
-                        name, self._contender(name, formula, operands, Path(scratch)), expected
-                    )
-                if before != [_fingerprint(values) for values in operands]:
+                    self._enter(name, self._contender(name, workload), workload)
+                if before != list(map(_fingerprint, workload.operands)):
                     # This ends the worker. The next starts afresh, without the culprit.
                     raise RuntimeError(f"{name} has overwritten its operands.")
+        return workload
 
-    def _contender(
-        self, name: str, formula: Formula, operands: list[Array], scratch: Path
-    ) -> warm_up.Contender:
-        implementation = by_name(name)
-        if isinstance(implementation, InProcess):
-            return warm_up.in_process(implementation, formula, operands)
+    def _contender(self, name: str, workload: Workload) -> warm_up.Contender:
+        if isinstance(by_name(name), InProcess):
+            return workload.in_process(name)
         launch = self._task.launches[name]
         if "error" in launch:
             raise BenchError(launch["error"])
@@ -148,15 +137,17 @@ class Timing:
             self._peers.pop(name).close()
         if name not in self._peers:
             self._peers[name] = Peer(launch)
-        return warm_up.external(self._peers[name], launch["index"], formula, scratch)
+        return workload.external(self._peers[name], launch["index"])
 
-    def _enter(self, name: str, contender: warm_up.Contender, expected: list[Array]) -> None:
+    def _enter(self, name: str, contender: warm_up.Contender, workload: Workload) -> None:
         """Only an implementation whose result is right is timed."""
-        error = relative_error(contender.results, expected)
+        error = workload.error(contender.results)
         if not error <= TOLERANCE:
             self._fail(name, "wrong", f"relative error {error:.3g}", contender.facts)
             return
         self._outcomes[name] = {"status": "ok", "error": error, **contender.facts}
+        if self._task.only_checks:
+            return
         pid = self._peers[name].pid if name in self._peers else os.getpid()
         timer = self._timers[name] = Stopwatch(
             contender,
@@ -165,6 +156,8 @@ class Timing:
             self._task.problem.threads,
         )
         self._pilots[name] = timer.pilot
+        if timer.pilot.is_sample and timer.pilot.seconds >= sampling.REUSED_SECONDS:
+            self._outcomes[name]["checked_seconds"] = timer.pilot.seconds
 
     def _sample_adaptively(self) -> None:
         rounds = sampling.AdaptiveRounds(
@@ -236,7 +229,7 @@ class Timing:
             self._outcomes[name]["step_seconds"] = np.median(steps[name], axis=0).tolist()
 
     def _limits(self) -> dict[str, float]:
-        if time.monotonic() < self._state.limits_due:
+        if time.monotonic() < self._state.limits_due or self._task.problem.kind != FORMULA:
             return {}
         limits = roofline.measure_limits(self._experiment.roofline_order)
         self._state.limits_due = time.monotonic() + _LIMITS_EVERY_SECONDS

@@ -1,31 +1,24 @@
-"""The passages of the README and the docs that are derived from a run.
-
-A page holds one between the lines `<!-- generated: NAME -->` and `<!-- end -->`.
-"""
+"""What the README and the docs say of runs of chains."""
 
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import pandas as pd
 
-from gmc.errors import suggestion
 from gmc_harness.analysis import paper
 from gmc_harness.analysis.kernels import kernel_seconds, kernel_shares
 from gmc_harness.analysis.published import Published
 from gmc_harness.analysis.ratios import LOSS, tally
 from gmc_harness.analysis.roofline import RATES
-from gmc_harness.analysis.summary import Interval, Summary
+from gmc_harness.analysis.summary import NEAR_TIE, Interval, Summary
 from gmc_harness.errors import BenchError
 from gmc_harness.measuring.contenders.implementations import is_ours
 from gmc_harness.measuring.margins import CONFIRMATION
 from gmc_harness.storage.loading import Run
 
-_OPENING = "<!-- generated:"
-_PASSAGE = re.compile(
-    r"^(<!-- generated: (\S+) -->(\r?\n))(?:(?!<!-- generated:).)*?^(<!-- end -->)",
-    re.MULTILINE | re.DOTALL,
-)
+_UNITS = ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns"))
 _SYSTEMS = {
     "armadillo": "Armadillo", "eigen": "Eigen", "blaze": "Blaze", "julia": "Julia",
     "octave": "Octave", "matlab": "MATLAB", "opt_einsum": "opt_einsum", "pytensor": "PyTensor",
@@ -33,21 +26,7 @@ _SYSTEMS = {
 }  # fmt: skip
 
 
-def refreshed(page: str, published: Published) -> str:
-    def replacement(match: re.Match[str]) -> str:
-        opening, name, newline, closing = match.groups()
-        if name not in PASSAGES:
-            hint = suggestion(name, PASSAGES) or f" Known: {', '.join(PASSAGES)}."
-            raise BenchError(f"Unknown passage '{name}'.{hint}")
-        return opening + "".join(line + newline for line in PASSAGES[name](published)) + closing
-
-    text, count = _PASSAGE.subn(replacement, page)
-    if count != sum(line.startswith(_OPENING) for line in page.splitlines()):
-        raise BenchError("A line `<!-- generated: NAME -->` is misspelt, or has no `<!-- end -->`.")
-    return text
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
     lines = [f"| {' | '.join(row)} |" for row in (headings, *rows)]
     return [lines[0], "|---" * len(headings) + "|", *lines[1:]]
 
@@ -56,13 +35,23 @@ def _number(value: float, pattern: str) -> str:
     return "" if math.isnan(value) else format(value, pattern)
 
 
-def _duration(seconds: float) -> str:
-    if seconds < 1e-3:
-        return f"{1e6 * seconds:.0f} µs"
-    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.1f} s"
+def duration(seconds: float) -> str:
+    unit, name = next((each for each in _UNITS if seconds >= 0.9995 * each[0]), _UNITS[-1])
+    return f"{seconds / unit:.3g} {name}"
 
 
-def _listed(words: Sequence[str]) -> str:
+def factor(ratio: float) -> str:
+    return f"{ratio:.{0 if ratio >= 9.95 else 1 if ratio >= 1.995 else 2}f}x"
+
+
+def provenance(published: Published) -> list[str]:
+    run, name = published.run, published.run.folder.name
+    setups = "; ".join(map(str, published.summary.setups.index))
+    failed = f" Wrong or failed: {len(run.failures)}." * bool(run.failures)
+    return [f"From [results/{name}](../results/{name}), on {setups}.{failed}", ""]
+
+
+def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
@@ -80,37 +69,33 @@ def _confirmed_losses(summary: Summary) -> pd.DataFrame:
 
 def _headline(published: Published) -> list[str]:
     run, summary = published.run, published.summary
-    means = summary.by_implementation["geometric_speedup"].copy()
-    for name, other in published.supplements.items():
-        means[name] = other.summary.by_implementation["geometric_speedup"][name]
-    means = means.dropna()
+    means = summary.by_implementation["geometric_speedup"].dropna()
     rivals = [*paper.timed_rivals(summary), "blaze-recommended"]
-    in_python = [name for name in means.index if name in _SYSTEMS]
+    in_python = [name for name in ("opt_einsum", "pytensor") if name in means]
     items = []
     for names, label in (
         (["numpy-recommended"], "NumPy with `solve`"),
         (["multi_dot"], "`multi_dot`"),
         (rivals, ""),
         (in_python, ""),
+        (["numba", "jax"], ""),
         (["scipy-plain"], "the paper's own plans carried out by plain SciPy calls"),
     ):
         if found := [name for name in names if name in means]:
             ends = means[found].min(), means[found].max()
-            span = " to ".join(dict.fromkeys(f"{x:.{1 if x >= 1.995 else 2}f}x" for x in ends))
+            span = " to ".join(dict.fromkeys(map(factor, ends)))
             systems = dict.fromkeys(_SYSTEMS.get(name.partition("-")[0], "") for name in found)
-            items.append(f"- {span} than {label or _listed(list(systems))}")
+            items.append(f"- {span} than {label or listed(list(systems))}")
     if not items:
         raise BenchError(f"{run.folder} has none of the rivals that the headline names.")
-    others = [
-        _SYSTEMS.get(n, n) for n in dict.fromkeys([*published.outdated, *published.supplements])
-    ]
-    field = f"rival other than {_listed(others)}" if others else "rival"
+    others = [_SYSTEMS.get(name, name) for name in published.outdated]
+    field = f"rival other than {listed(others)}" if others else "rival"
     won, undecided, lost = tally(summary.standings["outcome"]).values()
     closing = f"Against the fastest {field} on each chain, it wins {won} and loses {lost}; "
     closing += f"{undecided} are undecided."
     for chain, loss in _confirmed_losses(summary).head(1).iterrows():
         closing += f" Its worst loss is {1 / loss.speedup:.2f}x, to `{loss.rival}`, "
-        closing += f"on a chain of {_duration(summary.seconds['gmc'][str(chain)])}."
+        closing += f"on a chain of {duration(summary.seconds['gmc'][str(chain)])}."
     threads = "one thread" if run.manifest["threads"] == [1] else "several threads"
     return [
         f"On {_chains(run)}, on {threads}, gmc is faster in the geometric mean by",
@@ -139,7 +124,7 @@ def _set_up(published: Published) -> list[str]:
         ("Samples of one implementation on one chain", f"{counts.min()} to {counts.max()}"),
         ("Wrong or failed", f"{len(run.failures)} of {len(counts) + len(run.failures):,}"),
     ]
-    return _table(("Set-up", ""), rows)
+    return table(("Set-up", ""), rows)
 
 
 def _standing(published: Published) -> list[str]:
@@ -147,7 +132,7 @@ def _standing(published: Published) -> list[str]:
     worst = summary.standings[summary.standings["outcome"] == LOSS].nsmallest(1, "speedup")
     is_known = (worst["stage"] == CONFIRMATION).all()
     rows = [row for row in summary.headlines if is_known or row[0] != "Worst loss"]
-    return _table(("Against the run's rivals", ""), rows)
+    return table(("Against the run's rivals", ""), rows)
 
 
 def _speedups(summary: Summary, name: str) -> list[str]:
@@ -183,37 +168,24 @@ def _baselines(published: Published) -> list[str]:
         for name in run.implementations
         if name != "gmc" and (is_ours(name) or name not in peers)
     ]
-    return _table(("Speedup of gmc over", *_SPEEDUPS, "Its peak memory / gmc's"), rows)
+    return table(("Speedup of gmc over", *_SPEEDUPS, "Its peak memory / gmc's"), rows)
 
 
 def _peers(published: Published) -> list[str]:
-    peers = dict(published.run.manifest["peers"])
-    for name, other in published.supplements.items():
-        if name in other.run.manifest["peers"]:
-            peers[name] = other.run.manifest["peers"][name]
     rows = [
         (
             f"`{name}`",
             "".join(re.findall(r"\d[\d.]*", facts["version"])[:1]),
             _number(facts.get("share_of_our_rate", math.nan), ".2f"),
-            *_speedups(published.source(name).summary, name),
+            *_speedups(published.summary, name),
         )
-        for name, facts in peers.items()
+        for name, facts in published.run.manifest["peers"].items()
         if not is_ours(name)
     ]
-    return [*_table(("Peer", "Version", "dgemm / ours", *_SPEEDUPS), rows), *_sources(published)]
-
-
-def _sources(published: Published) -> list[str]:
-    """Which rivals the run itself does not speak for."""
-    notes = [
-        f"`{name}` is from `{other.run.folder.name}`, a separate run of the same chains with gmc "
-        "as it then was."
-        for name, other in published.supplements.items()
-    ]
-    if absent := [f"`{name}`" for name in published.outdated if name not in published.supplements]:
-        notes.append(f"The run has no figures for the present code of {_listed(absent)}.")
-    return ["", *notes] if notes else []
+    lines = table(("Peer", "Version", "dgemm / ours", *_SPEEDUPS), rows)
+    if absent := [f"`{name}`" for name in published.outdated]:
+        lines += ["", f"The run has no figures for the present code of {listed(absent)}."]
+    return lines
 
 
 def _claims(published: Published) -> list[str]:
@@ -228,11 +200,14 @@ def _claims(published: Published) -> list[str]:
         "Mean speedups": "{0.mean_speedups[0]:.3g} to {0.mean_speedups[1]:.3g}",
         "Their average": "{0.overall_mean:.3g}",
         "Fastest on": "{0.fastest:.0%}",
+        "Wins, undecided, losses": "{0.outcomes}",
         "More than 1.10x behind on": "{0.well_behind:.0%}",
         "Worst loss": "{0.worst_loss:.2f}x",
         "Chains on which a rival is over 10x slower": "{0.tenfold[0]:.0%} to {0.tenfold[1]:.0%}",
+        "The most that a rival is slower": "{0.most_behind:,.0f}x",
         "Generation time, mean and most": "{0.generation_mean:.2g} s, {0.generation_most:.2g} s",
         "Mean time of a chain": "{0.mean_seconds:.2g} s",
+        "Its least and most": "{0.seconds[0]:.2g} s, {0.seconds[1]:.2g} s",
     }
     rows = [(label, *map(pattern.format, columns.values())) for label, pattern in patterns.items()]
     rows = [tuple("not known" if x.startswith("nan") else x for x in row) for row in rows]
@@ -240,7 +215,7 @@ def _claims(published: Published) -> list[str]:
     return [
         f"On {_chains(run)}, where a time is {average}:",
         "",
-        *_table(("Against the paper's rivals", *columns), rows),
+        *table(("Against the paper's rivals", *columns), rows),
     ]
 
 
@@ -248,7 +223,7 @@ def _losses(published: Published) -> list[str]:
     rows = [
         (
             str(name),
-            _duration(published.summary.seconds["gmc"][str(name)]),
+            duration(published.summary.seconds["gmc"][str(name)]),
             str(Interval(1 / row.speedup, 1 / row.high, 1 / row.low)),
             f"`{row.rival}`",
         )
@@ -256,7 +231,7 @@ def _losses(published: Published) -> list[str]:
     ]
     if not rows:
         return ["The run has no loss that fresh samples have confirmed."]
-    return _table(("Chain", "gmc's time", "Confirmed loss (95% interval)", "To"), rows)
+    return table(("Chain", "gmc's time", "Confirmed loss (95% interval)", "To"), rows)
 
 
 def _figures(published: Published) -> list[str]:
@@ -279,10 +254,33 @@ def _kernels(published: Published) -> list[str]:
         raise BenchError(f"{run.folder} has no times of single steps.")
     rows = [(f"`{name}`", f"{share:.0%}") for name, share in shares[shares >= 0.01].items()]
     rows.append(("others", f"{shares[shares < 0.01].sum():.0%}"))
-    return _table(("Kernel", "Share of a chain's time"), rows)
+    return table(("Kernel", "Share of a chain's time"), rows)
 
 
-PASSAGES: dict[str, Callable[[Published], list[str]]] = {
+def _over_plain_calls(published: Published) -> Any:
+    if "scipy-plain" not in published.summary.by_implementation.index:
+        raise BenchError(f"{published.run.folder} lacks scipy-plain.")
+    return published.summary.by_implementation.loc["scipy-plain"]
+
+
+def threads_headline(published: Published) -> list[str]:
+    row, threads = _over_plain_calls(published), published.run.manifest["threads"]
+    return [
+        f"- On {listed(list(map(str, threads)))} threads, on {_chains(published.run)}, it is "
+        f"{factor(row.geometric_speedup)} as fast as those SciPy calls."
+    ]
+
+
+def two_threads(published: Published) -> list[str]:
+    _over_plain_calls(published)
+    row = ["`scipy-plain`", *_speedups(published.summary, "scipy-plain")]
+    heading = f"Speedup of gmc on {_chains(published.run)}, over"
+    margin = dict(published.summary.headlines).get(NEAR_TIE)
+    closing = ["", f"A near tie is known to {margin}."] if margin else []
+    return [*provenance(published), *table((heading, *_SPEEDUPS), [row]), *closing]
+
+
+OF_REFERENCE: dict[str, Callable[[Published], list[str]]] = {
     "headline": _headline,
     "set-up": _set_up,
     "standing": _standing,

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from gmc_harness.analysis.ratios import standings
 from gmc_harness.analysis.summary import Summary, performance_ratios
+from gmc_harness.experiments.kinds import FORMULA
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.presentation import style
 
@@ -92,14 +93,14 @@ def _beside(axes: Axes, text: str, place: float, offset: float, size: float = 9)
 
 def profile_figure(summary: Summary, width: float = style.WIDTH) -> Figure:
     """Dolan and Moré's performance profile. Each family's strongest member stands out."""
-    ratios = performance_ratios(summary.speedups)
+    ratios = performance_ratios(summary)
     figure = Figure(figsize=(width, 4.4), layout="constrained")
     axes = figure.subplots()
     end = float(np.clip(ratios[ratios < np.inf].max().max() * 1.05, 2, 100))
     strength = ratios.clip(upper=end).apply(np.log).mean().sort_values()
     shown: set[style.Family] = set()
     for name in ["gmc", *map(str, strength.index.drop("gmc"))]:
-        family, steps = style.family_of(name), np.sort(ratios[name].clip(upper=2 * end))
+        family, steps = style.family_of(name), np.sort(ratios[name].dropna().clip(upper=2 * end))
         shares = np.arange(len(steps) + 1) / len(steps)
         (line,) = axes.step([1, *steps, 2 * end], [*shares, 1], where="post", color="black")
         if name == "gmc":
@@ -131,6 +132,7 @@ def scaling_figure(summary: Summary, problems: Mapping[str, Problem]) -> Figure:
     """The speedup over the best library, against the size and the number of the operands."""
     # scipy-plain is handed a plan, so it would hide what planning gains.
     best = standings(summary.ratios.query("implementation != 'scipy-plain'"))
+    best = best.loc[[name for name in best.index if problems[name].kind == FORMULA]]
     speedups = best["speedup"]
     inputs = [problems[name].formula().inputs for name in speedups.index]
     sizes = [np.sqrt(np.mean([x.shape[0] * x.shape[1] for x in each])) for each in inputs]

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gmc_harness.analysis import paper
+from gmc_harness.analysis.ratios import standings, tally
 from gmc_harness.analysis.summary import Summary, geometric_mean
 from gmc_harness.presentation import style
 
@@ -75,6 +76,14 @@ def means_figure(summary: Summary) -> Figure:
     axes.set_xticks(
         places, [each.label for each in rivals], rotation=-30, ha="left", rotation_mode="anchor"
     )
+    ratios = paper.ratios_against(subject, [each.name for each in rivals], summary)
+    names_of = ratios.index.get_level_values("implementation")
+    tallies = (tally(ratios["outcome"][names_of == each.name]).values() for each in rivals)
+    above = axes.secondary_xaxis("top")
+    above.set_xticks(places, [" / ".join(map(str, each)) for each in tallies], fontsize=8)
+    above.set_xlabel("Problems won / undecided / lost", fontsize=9)
+    above.tick_params(length=0)
+    above.spines["top"].set_visible(False)
     axes.set_ylabel(f"Mean speedup of {subject}")
     axes.margins(y=0.08)
     style.plain(axes)
@@ -85,8 +94,8 @@ def means_figure(summary: Summary) -> Figure:
 def times_figure(summary: Summary) -> Figure:
     subject, rivals = _cast(summary)
     seconds = paper.seconds_of(summary).dropna(subset=subject).sort_values(subject)
-    figure = Figure(figsize=(10, 4.8), layout="constrained")
-    axes = figure.subplots()
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
+    axes, strip = figure.subplots(2, sharex=True, height_ratios=(14, 1))
     size = float(np.clip(1700 / len(seconds), 3, 36))
     for each in (_Series(subject, subject, style.BLUE, "+"), *rivals):
         times = seconds[each.name].reset_index(drop=True).dropna()
@@ -106,10 +115,20 @@ def times_figure(summary: Summary) -> Figure:
         if each.name == subject:
             points.set(sizes=[2.2 * size], linewidth=1.2, zorder=3)
     axes.set(yscale="log", ylabel="Execution time [s]", xticks=[], axisbelow=True)
-    axes.set_xlabel(f"Test problems, sorted by the time of {subject}")
+    ratios = paper.ratios_against(subject, [each.name for each in rivals], summary)
+    outcomes = standings(ratios)["outcome"].reindex(seconds.index)
+    places = np.arange(len(seconds))
+    style.mark_outcomes(strip, places, 0 * places, outcomes, "black", 1.3 * size)
+    strip.set_yticks([0], ["Outcome"])
+    strip.tick_params(length=0)
+    strip.spines[:].set_visible(False)
+    strip.set_xlabel(f"Test problems, sorted by the time of {subject}")
+    keys = style.outcome_keys(strip, "black")
+    figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     axes.margins(x=0.02)
     axes.grid(axis="y", color="#dddddd")
     figure.legend(
+        handles=axes.get_legend_handles_labels()[0],
         loc="outside upper center",
         ncols=10,
         frameon=False,

@@ -15,8 +15,9 @@ from rich.table import Table
 from gmc_harness.analysis import paper
 from gmc_harness.analysis.kernels import kernel_seconds, kernel_shares
 from gmc_harness.analysis.summary import FAIR_RATE, Interval, Summary, summarize
+from gmc_harness.experiments.kinds import FORMULA
 from gmc_harness.measuring.margins import SHARED
-from gmc_harness.presentation import figures, paper_figures, style
+from gmc_harness.presentation import case_figures, figures, paper_figures, style
 from gmc_harness.storage.folder import write_atomically
 from gmc_harness.storage.loading import Run
 
@@ -28,10 +29,15 @@ def write_report(run: Run) -> Summary:
     drawn = {
         "speedup": figures.speedup_figure(summary),
         "profile": figures.profile_figure(summary),
-        "scaling": figures.scaling_figure(summary, run.problems),
-        "means": paper_figures.means_figure(summary),
-        "times": paper_figures.times_figure(summary),
     }
+    kinds = {run.problems[name].kind for name in summary.seconds.index}
+    if FORMULA in kinds:
+        drawn["scaling"] = figures.scaling_figure(summary, run.problems)
+        drawn["means"] = paper_figures.means_figure(summary)
+        drawn["times"] = paper_figures.times_figure(summary)
+    if kinds - {FORMULA}:
+        drawn["orders"] = case_figures.orders_figure(run, summary)
+        drawn["cases"] = case_figures.cases_figure(run, summary)
     for name, figure in drawn.items():
         for suffix in ("png", "pdf"):
             write_atomically(run.folder / f"{name}.{suffix}", style.rendered(figure, suffix))
@@ -71,6 +77,13 @@ def _shown(value: Any, pattern: str) -> str:
     return "" if value is None or math.isnan(value) else format(value, pattern)
 
 
+def _milliseconds(seconds: float | None) -> str:
+    """With three digits at least."""
+    if not seconds or math.isnan(seconds):
+        return ""
+    return f"{1e3 * seconds:.{max(3, -1 - math.floor(math.log10(seconds)))}f}"
+
+
 def _summary_rows(summary: Summary) -> list[dict[str, str]]:
     return [
         {
@@ -97,6 +110,9 @@ def _problem_rows(run: Run, summary: Summary) -> list[dict[Any, Any]]:
     )
     shares = summary.roofline_share.to_dict()
     counts = run.samples.groupby(["problem", "implementation"]).size().to_dict()
+    firsts = run.outcomes.drop_duplicates(["problem", "implementation"])
+    facts = firsts.set_index(["problem", "implementation"])[["form", "first_call_seconds"]]
+    known = facts.fillna({"form": ""}).to_dict("index")
     rows = []
     for name, problem in run.problems.items():
         times = [
@@ -107,8 +123,10 @@ def _problem_rows(run: Run, summary: Summary) -> list[dict[Any, Any]]:
                 "samples": counts.get((name, each), 0),
                 "failure": run.failures.get((name, each)),
                 **ratios.get((name, each), {"speedup": None}),
+                **known[name, each],
             }
             for each in run.implementations
+            if (name, each) in known
         ]
         rows.append(
             {
@@ -148,6 +166,7 @@ def _page(run: Run, summary: Summary, images: dict[str, str]) -> str:
     environment.filters["shown"] = lambda value, pattern, unit=1: _shown(
         value and value / unit, pattern
     )
+    environment.filters["milliseconds"] = _milliseconds
     return environment.get_template("report.html").render(
         name=run.folder.resolve().name,
         manifest=run.manifest,

@@ -35,10 +35,26 @@ class Family(NamedTuple):
 
 
 _OTHERS = Family("Other baselines", ORANGE)
-_OURS = Family("The paper's plans, and gmc's variants", GREY, ("scipy-plain",))
+_OURS = Family("gmc's variants, and the paper's plans", GREY, ("scipy-plain",))
 FAMILIES = (
-    Family("NumPy and SciPy", BLUE, ("numpy-", "multi_dot", "left-to-right", "armadillo-order")),
-    Family("Python optimisers and compilers", GREEN, ("opt_einsum", "pytensor", "numba", "jax")),
+    Family(
+        "NumPy and SciPy",
+        BLUE,
+        (
+            "numpy",
+            "plain",
+            "expert",
+            "scipy-sparse",
+            "multi_dot",
+            "left-to-right",
+            "armadillo-order",
+        ),
+    ),
+    Family(
+        "Python optimisers and compilers",
+        GREEN,
+        ("opt_einsum", "pytensor", "numba", "jax", "linear_operator"),
+    ),
     Family("C++ libraries", VERMILION, ("armadillo-", "eigen-", "blaze-")),
     Family("Numerical languages", PURPLE, ("julia-", "octave-", "matlab-")),
     _OTHERS,
@@ -52,7 +68,7 @@ def family_of(name: str) -> Family:
 
 
 def mark_outcomes(
-    axes: Axes, x: Any, y: Any, outcomes: pd.Series[str], colour: str, size: float
+    axes: Axes, x: Any, y: Any, outcomes: pd.Series[str], colour: Any, size: float
 ) -> None:
     """A point for each problem, which leads to it, and whose shape is its outcome."""
     for outcome, look in _looks(colour).items():
@@ -70,7 +86,7 @@ def outcome_keys(axes: Axes, colour: str) -> list[Artist]:
     return [axes.scatter([], [], s=20, label=name, **look) for name, look in _looks(colour).items()]
 
 
-def _looks(colour: str) -> dict[str, dict[str, Any]]:
+def _looks(colour: Any) -> dict[str, dict[str, Any]]:
     return {
         WIN: {"facecolor": (colour, 0.55), "linewidths": 0, "zorder": 2},
         UNDECIDED: {"facecolor": "white", "edgecolor": colour, "linewidths": 0.7, "zorder": 1.9},
@@ -93,13 +109,13 @@ def plain(axes: Axes) -> None:
     axes.set_axisbelow(True)
 
 
-def factor_ticks(axis: Axis) -> None:
+def factor_ticks(axis: Axis, unit: str = "x") -> None:
     """Label a logarithmic axis with factors, more finely the shorter it is."""
     low, high = sorted(axis.get_view_interval())
     span = high / low
     steps = (1,) if span > 2000 else (1, 3) if span > 60 else (1, 2, 5) if span > 6 else _FINE
     axis.set_major_locator(FixedLocator([s * 10.0**n for n in range(-6, 9) for s in steps]))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}x"))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}{unit}"))
     axis.set_minor_formatter(NullFormatter())
 
 

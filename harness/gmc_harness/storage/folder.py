@@ -12,7 +12,6 @@ import json
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +34,7 @@ _HARMLESS = (_LOCK, MANIFEST + _DRAFT, ".DS_Store", "._")
 # What must be unchanged for more samples to belong to the same run.
 _IDENTITY = (
     "format_version", "config", "implementations", "code", "systems", "versions", "blas", "engine",
-    "time_model",
+    "time_model", "forced_blas",
 )  # fmt: skip
 
 
@@ -103,7 +102,7 @@ class RunWriter:
         self.manifest = manifest
         self.scratch = folder.resolve() / _SCRATCH
         self.done: set[tuple[str, int]] = set()
-        self._problems = [asdict(problem) for problem in problems]
+        self._problems = [problem.stored() for problem in problems]
         self._versions: dict[str, str] = {}
         self._lock = FileLock(folder / _LOCK, timeout=0)
 

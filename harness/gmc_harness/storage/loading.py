@@ -15,6 +15,7 @@ from gmc_harness.errors import BenchError
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.measuring.margins import CLOCKS, ROUND, STAGES, WALL
 from gmc_harness.storage.folder import (
+    MANIFEST,
     PROBLEMS,
     SAMPLE_COLUMNS,
     SAMPLES,
@@ -22,11 +23,22 @@ from gmc_harness.storage.folder import (
     read_manifest,
     read_tasks,
 )
+from gmc_harness.storage.small_times import TIMES, read_times
 
 _SAMPLE_TYPES: dict[Any, Any] = {
     "problem": str, "implementation": str, "seconds": float, "process": int, "repetition": int,
 }  # fmt: skip
-_FACTS = ("status", "detail", "error", "compile_seconds", "peak_bytes", "goal", "margin")
+_WORDS = ("status", "detail", "form")
+_NUMBERS = (
+    "error",
+    "compile_seconds",
+    "first_call_seconds",
+    "checked_seconds",
+    "peak_bytes",
+    "goal",
+    "margin",
+)
+_FACTS = (*_WORDS, *_NUMBERS)
 _FIGURES = ("paper_flops", "necessary_bytes", "gemm_rate", "bandwidth", "stolen_share")
 
 
@@ -45,6 +57,8 @@ class Run:
     plans: dict[tuple[str, str], dict[str, Any]]
     # By problem and implementation, then by process: the seconds of each step of the plan.
     step_seconds: dict[tuple[str, str], dict[int, list[float]]]
+    # How the environment of any host overruled OpenBLAS.
+    forced_blas: list[str]
 
     @property
     def implementations(self) -> list[str]:
@@ -66,21 +80,23 @@ class Run:
         return {(problem, name): f"{status}: {detail}" for problem, name, status, detail in rows}
 
 
+def _read(
+    folder: Path,
+) -> tuple[dict[str, Any], dict[str, Problem], list[dict[str, Any]], pd.DataFrame]:
+    if (folder / TIMES).exists() and not (folder / MANIFEST).exists():
+        return read_times(folder)
+    manifest, (tasks, _) = read_manifest(folder), read_tasks(folder)
+    for key in ("config", "implementations", "threads", "machine", "versions", "blas", "started"):
+        manifest[key]
+    problems = {each["name"]: Problem(**each) for each in read_json(folder / PROBLEMS)}
+    committed = None if manifest.get("finished") else tasks[-1]["samples_bytes"] if tasks else 0
+    samples = _read_samples(folder / SAMPLES, committed, manifest["format_version"])
+    return manifest, problems, tasks, samples
+
+
 def load_run(folder: Path) -> Run:
-    manifest = read_manifest(folder)
-    tasks, _ = read_tasks(folder)
     try:
-        for key in (
-            "config",
-            "implementations",
-            "threads",
-            "machine",
-            "versions",
-            "blas",
-            "started",
-        ):
-            manifest[key]
-        problems = {each["name"]: Problem(**each) for each in read_json(folder / PROBLEMS)}
+        manifest, problems, tasks, samples = _read(folder)
         outcomes = pd.DataFrame(
             [
                 (task["problem"], task["process"], name, *map(outcome.get, _FACTS))
@@ -88,7 +104,7 @@ def load_run(folder: Path) -> Run:
                 for name, outcome in task["outcomes"].items()
             ],
             columns=["problem", "process", "implementation", *_FACTS],
-        ).astype(dict.fromkeys(_FACTS[2:], float))
+        ).astype(dict.fromkeys(_NUMBERS, float))
         figures = pd.DataFrame(
             [
                 (task["problem"], task["host"], _setup(task, manifest), *map(task.get, _FIGURES))
@@ -103,8 +119,7 @@ def load_run(folder: Path) -> Run:
             if outcome.get("plan")
         }
         step_seconds = _step_seconds(tasks)
-        committed = None if manifest.get("finished") else tasks[-1]["samples_bytes"] if tasks else 0
-        samples = _read_samples(folder / SAMPLES, committed, manifest["format_version"])
+        forced = sorted({x for task in tasks for x in task.get("setup", {}).get("forced_blas", ())})
     except BenchError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -116,7 +131,7 @@ def load_run(folder: Path) -> Run:
     keys = ["problem", "implementation"]
     failed = pd.MultiIndex.from_frame(outcomes.loc[outcomes["status"] != "ok", keys])
     samples = samples[~pd.MultiIndex.from_frame(samples[keys]).isin(failed)]
-    return Run(folder, manifest, problems, samples, outcomes, figures, plans, step_seconds)
+    return Run(folder, manifest, problems, samples, outcomes, figures, plans, step_seconds, forced)
 
 
 def _setup(task: dict[str, Any], manifest: dict[str, Any]) -> str | None:
@@ -131,7 +146,8 @@ def _setup(task: dict[str, Any], manifest: dict[str, Any]) -> str | None:
         "blas": manifest["blas"],
         "engine": manifest.get("engine"),
     }
-    parts = setup["processor"], f"{setup['cores']} cores", setup["blas"], setup["engine"]
+    cores = setup["cores"] and f"{setup['cores']} cores"
+    parts = setup["processor"], cores, setup["blas"], setup["engine"]
     return ", ".join(filter(None, parts))
 
 

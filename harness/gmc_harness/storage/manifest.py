@@ -30,6 +30,7 @@ def manifest_for(experiment: Experiment, names: Sequence[str]) -> dict[str, Any]
         "machine": machine.describe_machine(),
         "versions": machine.versions(),
         "blas": machine.blas_name(),
+        "forced_blas": machine.forced_blas(),
         "engine": machine.setup()["engine"],
         "time_model": hashlib.sha256(model.to_json().encode()).hexdigest()[:16],
     }

@@ -48,7 +48,7 @@ def test_a_profile_leaves_out_our_variants_and_counts_a_failure_as_never(tmp_pat
             record["outcomes"]["jax"] = {"status": "crashed", "detail": ""}
 
     names = ["gmc-c", "jax", "gmc"]
-    ratios = performance_ratios(summary_of(tmp_path, names=names, edit=edit).speedups)
+    ratios = performance_ratios(summary_of(tmp_path, names=names, edit=edit))
     assert ratios.loc["chain001"].to_dict() == pytest.approx({"jax": 1, "gmc": 1.5})
     assert ratios.loc["chain002"].to_dict() == {"jax": np.inf, "gmc": 1}
 

@@ -17,6 +17,8 @@ CONFIGS = Path(__file__).parents[3] / "configs"
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
 def test_the_shipped_configs_load(path):
+    for package in ("filterpy", "pykalman", "statsmodels") * (path.stem == "functions"):
+        pytest.importorskip(package)
     assert problems_of(*config.load(path))
 
 

@@ -139,3 +139,16 @@ def test_an_adaptive_run_checks_everyone_and_can_be_compared(tmp_path, capsys):
     assert (run.outcomes["error"] < 1e-8).all() and len(run.outcomes) == 2 * (3 + 2)
     assert main(["compare", str(folder), str(folder), "--format", "json"]) == 0
     assert json.loads(capsys.readouterr().out)["suite"]["p"] == 1
+
+
+def test_a_slow_rivals_checked_evaluation_is_its_sample_and_a_close_one_is_always_paired():
+    settings = {"budget_seconds": 0, "reuse_checks": True, "pair_within": 1.4}
+    experiment = config.from_dict({"precision": 0.03, "processes": 1, **settings})
+    truth = {"gmc": 1, "gmc-c": 1.1, "near": 1.3, "far": 5, "compiling": 5}
+    pilots = {name: Pilot(x, x, is_sample=name != "compiling") for name, x in truth.items()}
+    rounds = []
+    for each in AdaptiveRounds(experiment, pilots, lambda name: WALL, {}):
+        each.seconds |= {name: truth[name] for name in each.names}
+        rounds.append(each)
+    assert [each.names for each in rounds] == [["gmc", "gmc-c", "compiling"], ["gmc", "near"]]
+    assert rounds[0].seconds == truth

@@ -7,19 +7,21 @@ import pytest
 from gmc_harness.commands.main import main
 from gmc_harness.measuring.contenders.implementations import revisions
 from gmc_harness.measuring.margins import CONFIRMATION, ROUND, WALL
-from gmc_harness.presentation.doc_tables import PASSAGES
+from gmc_harness.presentation.passages import PASSAGES, REFERENCE
 from support.runs import made_up_run
 
 ROOT = Path(__file__).parents[3]
-# The pages whose figures must come from results/reference.
+# The pages whose figures must come from the runs in results.
 HELD = ["README.md", "docs/performance.md", "docs/reproduction.md"]
 JAX = {"peers": {"jax": {"version": "jax 0.5.1", "share_of_our_rate": 0.9}}}
 
 
-def test_the_pages_agree_with_the_reference_run(monkeypatch):
+def test_the_pages_agree_with_the_stored_runs(monkeypatch):
     monkeypatch.chdir(ROOT)
     assert main(["docs", "--check"]) == 0, "Run `gmc-bench docs`."
-    assert [page for page in HELD if "\n<!-- generated:" not in Path(page).read_text("utf-8")] == []
+    text = "".join(Path(page).read_text("utf-8") for page in HELD)
+    names = [name for passages in PASSAGES.values() for name in passages]
+    assert [name for name in names if text.count(f"\n<!-- generated: {name} -->") != 1] == []
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +38,7 @@ def run(tmp_path_factory):
 def test_a_stale_figure_fails_the_check_until_it_is_written(run, tmp_path):
     page = tmp_path / "page.md"
     passages = "".join(
-        f"<!-- generated: {name} -->\r\n9.9x\r\n<!-- end -->\r\n" for name in PASSAGES
+        f"<!-- generated: {name} -->\r\n9.9x\r\n<!-- end -->\r\n" for name in PASSAGES[REFERENCE]
     )
     page.write_bytes(f"Größe\r\n{passages}last".encode())
     words = ["docs", str(page), "--run", run]
@@ -74,7 +76,7 @@ def written(folder, *passages):
     return page.read_text()
 
 
-def test_an_outdated_rival_is_left_out_until_a_run_of_the_same_chains_has_it(tmp_path, capsys):
+def test_an_outdated_rival_is_left_out(tmp_path):
     folder, passages = tmp_path / "run", ("headline", "peers", "figures")
     made_up_run(
         folder, noise=0, names=["gmc", "multi_dot", "jax"], manifest=JAX | {"revisions": {}}
@@ -83,19 +85,42 @@ def test_an_outdated_rival_is_left_out_until_a_run_of_the_same_chains_has_it(tmp
     assert "x than JAX" not in text and "| `jax`" not in text
     assert "no figures for the present code of `jax`" in text and ".png" not in text
 
-    later = {
-        "noise": 0,
-        "names": ["gmc", "jax"],
-        "manifest": JAX | {"revisions": revisions(["jax"])},
-    }
-    made_up_run(folder / "later", **later)
-    text = written(folder, *passages)
-    assert "- 2.0x than JAX." in text and "| `jax` | 0.5.1 | 0.90 | 2.0 |" in text
-    assert "fastest rival other than JAX" in text
 
-    made_up_run(folder / "other", **later, chains={"count": 3})
-    assert main(["docs", str(tmp_path / "page.md"), "--run", str(folder)]) == 2
-    assert "has other problems" in capsys.readouterr().err
+def test_each_stored_run_fills_its_own_passages(tmp_path):
+    names = [name for run, each in PASSAGES.items() if run != REFERENCE for name in each]
+    assert "x" not in written(tmp_path / REFERENCE, *names)
+    (tmp_path / "f.py").write_text("cases = lambda order=0: {'size': (len, [[]])}")
+    files = [{"file": str(tmp_path / "f.py"), "orders": orders} for orders in ([6, 300], [])]
+    sizes = {"orders": [2, 4]}
+    # gmc takes 2.5 units of time, and the others 2, 3 and 4.
+    for run, rivals, table in (
+        ("two-threads", ["gmc-c", "scipy-plain"], {"threads": 2}),
+        ("small", ["gmc-specialized", "numba", "numpy"], {"calls": sizes, "stacks": sizes}),
+        ("recurrences", ["numba-loops", "jax"], {"recurrences": sizes}),
+        ("functions", ["plain"], {"functions": files}),
+    ):
+        made_up_run(
+            tmp_path / run,
+            lambda *_: 2.5,
+            noise=0,
+            names=["gmc", *rivals],
+            edit=lambda record: record["outcomes"]["gmc"].update(
+                form="whole", first_call_seconds=0.02
+            ),
+            manifest={"revisions": revisions(rivals)},
+            **{"processes": 1} | ({} if "threads" in table else {"chains": []}) | table,
+        )
+    text = written(tmp_path / REFERENCE, *names)
+    for part in (
+        "On 2 threads, on 8 random chains, it is 1.20x as fast",
+        "at orders 2 to 4, is 1.60x as fast as NumPy and 1.20x as fast as Numba.",
+        "With `specialize=True` it is 1.50x as fast as Numba.",
+        "| Its speedup over `numba` | 1.50 | 1.50 | 1.50 (1.50 to 1.50) | 1.50 | 14, 0, 0 |",
+        "1.20x as fast as JAX, but 1.25x slower than Numba with loops",
+        "0.80x (0 won, 0 undecided, 1 lost) at order 300, and 1 programs with loops by 0.80x",
+        "| `size` | whole | 2 ms | 0.80 (loss) | 20 ms | whole | 4 ms | 0.80 (loss) | 20 ms |",
+    ):
+        assert part in text
 
 
 @pytest.mark.parametrize(("repetitions", "cell"), [(2, "not known"), (5, "1.50x")])

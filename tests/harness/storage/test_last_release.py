@@ -83,3 +83,29 @@ def test_its_calibration_opens_whole():
     model = gmc.TimeModel.load(STORED / "calibration.json")
     assert {name: list(model.weights[name]) for name in stored["weights"]} == stored["weights"]
     assert gmc.compile("Matrix A(9, 9)\nX = A*A", cost=model).cost > 0
+
+
+def test_the_times_of_make_small_open_whole_and_are_left_as_they_are(tmp_path, capsys):
+    folder = shutil.copytree(SECOND / "small", tmp_path / "small")
+    run, records = load_run(folder), json.loads((folder / "times.json").read_text())["records"]
+    samples = run.samples.groupby(["problem", "implementation"])["seconds"].agg(list)
+    for each in records:
+        problem = f"{'stack' if each['members'] else 'call'}-{each['problem']}-{each['order']}"
+        name = f"numpy-{each['variant']}" if each["system"] == "numpy" else each["system"]
+        if "failure" in each:
+            assert each["failure"] in run.failures[problem, name]
+        else:
+            assert samples[problem, name] == [x * (each["members"] or 1) for x in each["seconds"]]
+    assert samples["call-chain001-4", "numpy"] == samples["call-chain001-4", "numpy-written"]
+    assert main(["small", "--report", str(folder)]) == 0 and (folder / "orders.png").exists()
+    assert "numpy-tuned failed on 6 of 6" in capsys.readouterr().out
+    assert main(["compare", str(folder), str(folder)]) == 0
+    assert main(["history", str(tmp_path), "--out", str(tmp_path / "history.png")]) == 0
+    assert main(["small", "--out", str(folder), "--systems", "gmc"]) == 2
+    assert (folder / "times.json").read_bytes() == (SECOND / "small/times.json").read_bytes()
+
+
+@pytest.mark.parametrize("text", ["{}", "[]", '{"format": 2}', '{"format": 1, "records": [{}]}'])
+def test_damaged_times_get_a_message(tmp_path, capsys, text):
+    (tmp_path / "times.json").write_text(text)
+    assert main(["report", str(tmp_path)]) == 2 and str(tmp_path) in capsys.readouterr().err

@@ -10,6 +10,7 @@ import gmc
 from gmc.algebra.formula import Formula
 from gmc_baselines import julia_units, native
 from gmc_baselines.interface import External, Settings, Unit
+from gmc_harness.experiments.kinds import subjects
 
 REVISION_SCRIPT = "gmc_revision.py"
 _C_HEAD = """\
@@ -73,6 +74,7 @@ def tree_unit(key: str, formulas: Sequence[Formula], settings: Settings) -> Unit
     """Serves the gmc of the source tree that `settings[key]` names."""
     files = {
         REVISION_SCRIPT: Path(__file__).with_name("revision_peer.py").read_text("utf-8"),
+        "subjects.py": Path(subjects.__file__).read_text("utf-8"),
         "formulas.json": json.dumps([formula.text for formula in formulas]),
     }
     return Unit(files, [sys.executable, REVISION_SCRIPT, settings[key], "formulas.json"])

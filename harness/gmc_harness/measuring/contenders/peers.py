@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import pickle
 import platform
 import shutil
 import subprocess
@@ -20,9 +21,10 @@ import psutil
 
 from gmc import Error
 from gmc_baselines.interface import Array, External, Settings, Unit, cache_folder
+from gmc_harness.experiments.kinds import FUNCTION
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.measuring.contenders.emitted import REVISION_SCRIPT
-from gmc_harness.measuring.contenders.implementations import by_name
+from gmc_harness.measuring.contenders.implementations import applies, by_name
 from gmc_harness.measuring.disk import require_room
 from gmc_harness.measuring.machine import our_blas, processor
 from gmc_harness.measuring.processes import (
@@ -56,10 +58,14 @@ def build_all(
 ) -> dict[str, dict[str, Launch]]:
     """For each problem's text, how to launch each external peer among `names`."""
     peers = [peer for peer in map(by_name, names) if isinstance(peer, External)]
-    unique = list({problem.text: problem for problem in problems}.values())
-    batches = [unique[n : n + PROBLEMS_PER_UNIT] for n in range(0, len(unique), PROBLEMS_PER_UNIT)]
-    launches: dict[str, dict[str, Launch]] = {problem.text: {} for problem in unique}
-    jobs = [(peer, batch) for peer in peers for batch in batches]
+    launches: dict[str, dict[str, Launch]] = {problem.text: {} for problem in problems}
+    jobs = []
+    for peer in peers:
+        unique = {each.text: each for each in problems if applies(peer.name, each)}.values()
+        # A function has no formula, and so takes no place in a unit.
+        ordered = sorted(unique, key=lambda problem: problem.kind == FUNCTION)
+        starts = range(0, len(ordered), PROBLEMS_PER_UNIT)
+        jobs += [(peer, ordered[start : start + PROBLEMS_PER_UNIT]) for start in starts]
     at_once = min(len(usable_cores()), psutil.virtual_memory().available // _COMPILER_BYTES)
     pool = ThreadPoolExecutor(max(1, at_once))
     try:
@@ -79,7 +85,7 @@ def _build_batch(
     before_compiling: Callable[[], object],
 ) -> list[Launch]:
     try:
-        unit = peer.unit([problem.formula() for problem in batch], settings)
+        unit = peer.unit([each.formula() for each in batch if each.kind != FUNCTION], settings)
         folder = str(_built(unit, before_compiling))
         return [{"folder": folder, "run": list(unit.run), "index": n} for n in range(len(batch))]
     except (ChildFailed, Error) as error:
@@ -151,7 +157,7 @@ class Peer:
     def __init__(self, launch: Launch) -> None:
         self.folder = launch["folder"]
         program, *arguments = launch["run"]
-        is_compiled = program.startswith("./")
+        self.is_compiled = is_compiled = program.startswith("./")
         tunables = _HUGE_PAGES + _ALIGNED_REUSE * is_compiled
         environment = {"GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", tunables)}
         # An older OpenBLAS does not recognise a newer processor, and runs at half speed.
@@ -195,6 +201,11 @@ class Peer:
                 values.reshape(shape, order="F") if values.size == shape[0] * shape[1] else values
             )
         return results
+
+    def trials(self, folder: Path) -> Any:
+        """What a revision of gmc has computed from the recipe in `folder`."""
+        self._ask("save")
+        return pickle.loads((folder / "trials.pickle").read_bytes())
 
     def data(self, question: str) -> Any:
         """The answer to a question that only a revision of gmc understands."""

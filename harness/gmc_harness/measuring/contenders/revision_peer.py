@@ -4,18 +4,21 @@ It runs as a script, and uses only gmc's public names, so that any revision will
 
     revision_peer.py TREE FORMULAS.json
 
-It also answers `plan` and `profile`, in JSON.
+It also answers `plan` and `profile`, in JSON. A problem that is no formula comes as recipe.pickle,
+which names a function of subjects.py and its arguments.
 """
 
 import gc
 import importlib.machinery
 import importlib.util
 import json
+import pickle
 import re
+import runpy
 import sys
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +58,11 @@ def _arguments(program: Any, folder: Path) -> list[Any]:
     return arguments
 
 
+@cache
+def _subjects() -> dict[str, Any]:
+    return runpy.run_path(str(Path(__file__).with_name("subjects.py")))
+
+
 def _serve(tree: Path, texts: list[str]) -> None:
     gmc = _import_from(tree)
     version = ", ".join(filter(None, [f"gmc {gmc.__version__}", engine_description()]))
@@ -62,11 +70,22 @@ def _serve(tree: Path, texts: list[str]) -> None:
     # Otherwise each collection would walk through every module.
     gc.freeze()
     gc.disable()
+    ready: Any = None
     for line in sys.stdin:
         command, *words = line.rstrip("\n").split(" ", 2)
         answer: Any = 0.0
         if command == "load":
-            program, folder = gmc.compile(texts[int(words[0])]), Path(words[1])
+            folder, ready = Path(words[1]), None
+        if command == "load" and (folder / "recipe.pickle").exists():
+            name, given = pickle.loads((folder / "recipe.pickle").read_bytes())
+            ready = _subjects()[name](*given)
+        elif command == "time" and ready:
+            answer = ready.seconds(int(words[0]))
+        elif command == "save" and ready:
+            _require_inside(tree)
+            (folder / "trials.pickle").write_bytes(pickle.dumps(ready.trials))
+        elif command == "load":
+            program = gmc.compile(texts[int(words[0])])
             arguments = _arguments(program, folder)
             profile = profiler(program, arguments)
         elif command == "time":

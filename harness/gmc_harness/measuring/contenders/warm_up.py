@@ -15,6 +15,7 @@ from gmc_harness.experiments.operands import as_arguments
 from gmc_harness.measuring.contenders.handover import paper_plan_as_formula
 from gmc_harness.measuring.contenders.peers import Peer
 from gmc_harness.measuring.contenders.revision_peer import plan_record, profiler
+from gmc_harness.measuring.margins import SHARED
 
 
 class Contender(NamedTuple):
@@ -26,6 +27,10 @@ class Contender(NamedTuple):
     facts: dict[str, Any]
     # Evaluates once, and returns the seconds of each step of the plan.
     profile: Callable[[], Sequence[float]] | None = None
+    # The last of the clocks that may time it.
+    best_clock: str = SHARED
+    # Whether nothing can have been compiled or loaded within `first_seconds`.
+    is_settled: bool = False
 
 
 def in_process(implementation: InProcess, formula: Formula, operands: list[Array]) -> Contender:
@@ -54,7 +59,8 @@ def in_process(implementation: InProcess, formula: Formula, operands: list[Array
         tracemalloc.stop()
     results = list(results) if isinstance(results, tuple | list) else [results]
     profile = profiler(function.call, arguments) if implementation.name == "gmc" else None
-    return Contender(partial(_time, function.call, arguments), results, seconds, facts, profile)
+    timer = partial(_time, function.call, arguments)
+    return Contender(timer, results, seconds, facts, profile, is_settled=True)
 
 
 def make_ready(program: gmc.Program) -> None:
@@ -79,6 +85,6 @@ def external(peer: Peer, index: int, formula: Formula, folder: Path) -> Contende
     results = peer.results(folder, [output.shape for output in formula.outputs])
     facts = {"peak_bytes": peak, "version": peer.version, "blas": peer.blas}
     if not peer.serves_revision:
-        return Contender(peer.seconds, results, seconds, facts)
+        return Contender(peer.seconds, results, seconds, facts, is_settled=peer.is_compiled)
     profile = partial(peer.data, "profile") if peer.data("profile") else None
     return Contender(peer.seconds, results, seconds, {**facts, "plan": peer.data("plan")}, profile)

@@ -1,16 +1,16 @@
 """A formula as plain loops with constant bounds, which is Numba's fastest form at small orders.
 
-It calls no BLAS, and allocates its temporaries once for a whole stack. Transposes, sums and
-scalings are done where an entry is read.
+It calls no BLAS, and allocates its temporaries once for all members or steps. Transposes, sums
+and scalings are done where an entry is read.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 from gmc.algebra import expressions as e
-from gmc.algebra.formula import Formula
 from gmc_baselines.dialect import is_diagonal, structure
 from gmc_baselines.ordering import cheapest_order
+from gmc_baselines.small.work import Work
 from gmc_baselines.solving import Solve, flipped
 
 # The code of the entry in a row and a column. That of a diagonal matrix reads only the row.
@@ -76,15 +76,37 @@ def _transposed(entry: Entry) -> Entry:
 
 
 class _Loops:
-    def __init__(self, formula: Formula, member: str) -> None:
-        self.member = member
+    def __init__(self, work: Work) -> None:
+        formula, loop = work.formula, work.loop
         self.names = {operand.name: f"x{n}" for n, operand in enumerate(formula.inputs)}
-        self.results = {output: f"y{n}" for n, output in enumerate(formula.outputs)}
         self.lines: list[str] = []
         self.workspace = 0
         self._outputs: dict[e.Expression, Entry] = {}
+        constants, states, _ = loop.parts(formula.inputs) if loop else ((), (), ())
+        # The arrays without an axis for the member or the step.
+        self._single = {self.names[each.name] for each in (*constants, *states)}
+        self._member = "s, " if work.length else ""
+        # The results, by their arrays' names.
+        self.results = {f"y{n}": output for n, output in enumerate(formula.outputs)}
+        self._targets = {output: self.array(name) for name, output in self.results.items()}
+        self._state: dict[e.Expression, Entry] = {}
+        self._state = {each: self.copy(each) for each in states}
+        self.before, self.lines = self.lines, []
+        if loop:
+            self._targets = {}
+            self.results = {f"y{n}": formula.outputs[n] for n in loop.kept}
         for output in formula.outputs:
             self.entry(output)
+        if loop:
+            for name, output in self.results.items():
+                self.copy(output, self.array(name))
+            for each, output in zip(states, formula.outputs, strict=False):
+                self.copy(output, self._state[each])
+        self.body, self.lines = self.lines, []
+        self.last = {f"z{n}": each for n, each in enumerate(states)}
+        self._single |= self.last.keys()
+        for name, each in self.last.items():
+            self.copy(each, self.array(name))
 
     def emit(self, template: str, **fields: Any) -> None:
         fields = {key: _Indexed(x) if callable(x) else x for key, x in fields.items()}
@@ -96,7 +118,8 @@ class _Loops:
         return lambda i, j: f"work[np.uint64({offset} + {i} * {columns} + {j})]"
 
     def array(self, name: str) -> Entry:
-        return lambda i, j: f"{name}[{self.member}np.uint64({i}), np.uint64({j})]"
+        member = "" if name in self._single else self._member
+        return lambda i, j: f"{name}[{member}np.uint64({i}), np.uint64({j})]"
 
     def copy(self, node: e.Expression, target: Entry | None = None) -> Entry:
         (rows, columns), source = node.shape, self.full(node)("i", "j")
@@ -112,14 +135,15 @@ class _Loops:
 
     def entry(self, node: e.Expression) -> Entry:
         match node:
+            case e.Operand() if node in self._state:
+                return self._state[node]
             case e.Operand() if is_diagonal(node):
-                return lambda i, j: f"{self.names[node.name]}[{self.member}np.uint64({i})]"
+                return lambda i, j: f"{self.names[node.name]}[{self._member}np.uint64({i})]"
             case e.Operand():
                 return self.array(self.names[node.name])
             case e.Output():
                 if node not in self._outputs:
-                    target = self.array(self.results[node]) if node in self.results else None
-                    self._outputs[node] = self.copy(node.definition, target)
+                    self._outputs[node] = self.copy(node.definition, self._targets.get(node))
                 return self._outputs[node]
             case e.Literal():
                 return lambda i, j: repr(node.value)
@@ -180,16 +204,18 @@ class _Loops:
         return x
 
 
-def source(formula: Formula, stacks: bool) -> str:
-    """Defines `evaluate`, which takes a diagonal matrix as a vector and a vector as a column."""
-    loops = _Loops(formula, "s, " if stacks else "")
-    members = "len(x0), " if stacks else ""
-    lines = [f"work = np.empty({loops.workspace})"]
-    for output, name in loops.results.items():
-        lines.append(f"{name} = np.empty(({members}{output.shape[0]}, {output.shape[1]}))")
-    if stacks:
-        lines += ["for s in range(len(x0)):", *(f"    {line}" for line in loops.lines)]
+def source(work: Work) -> str:
+    """Defines `evaluate`, which takes the tuned operands."""
+    loops, leading = _Loops(work), (work.length,) * bool(work.length)
+    shapes = {name: each.shape for name, each in loops.last.items()}
+    shapes |= {name: (*leading, *each.shape) for name, each in loops.results.items()}
+    lines = [f"work = k.on_the_stack({max(1, loops.workspace)})"]
+    lines += [f"{name} = np.empty({shape})" for name, shape in shapes.items()]
+    lines += loops.before
+    if work.length:
+        steps = work.loop.steps(str(work.length)) if work.loop else f"range({work.length})"
+        lines += [f"for s in {steps}:", *(f"    {line}" for line in loops.body)]
     else:
-        lines += loops.lines
-    lines.append(f"return {', '.join(loops.results.values())}")
+        lines += loops.body
+    lines += [*loops.lines, f"return {', '.join(shapes)}"]
     return "\n    ".join([f"def evaluate({', '.join(loops.names.values())}):", *lines]) + "\n"

@@ -20,7 +20,7 @@ Call = tuple[Callable[..., Any], tuple[Any, ...]]
 STEPS = 4
 
 
-def calls(order: int, seed: int = 0) -> dict[str, Call]:
+def cases(order: int, seed: int = 0) -> dict[str, Call]:
     """`order` states or features, half as many measurements, and four times as many samples."""
     n, m, samples, factors = order, max(2, order // 2), 4 * order, max(2, order // 10)
     random = np.random.default_rng(seed)

@@ -1,0 +1,1 @@
+"""The rivals on small formulas: called singly, on stacks, or as the step of a recurrence."""
