@@ -11,8 +11,10 @@ from numpy.typing import DTypeLike
 from gmc.algebra.expressions import Expression
 from gmc.algebra.formula import Formula
 from gmc.errors import ArgumentError, OptionError, suggestion
-from gmc.execution.calling import PYTHON_NUMBERS, promotion_type, shaped_array
+from gmc.execution.calling import PYTHON_NUMBERS, as_array, promotion_type, shaped_array
 from gmc.execution.foreign import labels_of, require_faithful
+from gmc.execution.sparse import is_sparse, measured, redeclared
+from gmc.kernels import structured
 from gmc.kernels.catalogue import CATALOGUE, named
 from gmc.kernels.elementwise import HEADROOM
 from gmc.language import parse, parse_file
@@ -56,7 +58,8 @@ def compile(
     options = options_for(method, cost, kernels, rewrites, specialize)
     formula = _formula(source)
     values = _constant_values(formula, constants or {})
-    types = [promotion_type(value, np.asarray(value)) for value in values.values()]
+    formula = redeclared(formula, measured({each.name: each for each in formula.inputs}, values))
+    types = [promotion_type(value, as_array(value)) for value in values.values()]
     types += [] if dtype is None else [_element_type(dtype)]
     types += [1j] if formula.has_complex_literal else []
     return Program(formula, options, promoted(types), values, labels_of(constants or {}))
@@ -79,7 +82,7 @@ def options_for(
     return Options(
         Freedom.PAPER if is_paper else Freedom(rewrites),
         cost if cost is not None else "flops" if is_paper else "time",
-        (_ALL_KERNELS if kernels is None else named(kernels)) | {HEADROOM},
+        (_ALL_KERNELS if kernels is None else named(kernels)) | {HEADROOM, *structured.KERNELS},
         bool(specialize),
     )
 
@@ -113,9 +116,8 @@ def _constant_values(formula: Formula, constants: Mapping[str, Any]) -> dict[str
     values, arrays = {}, {}
     for name in constants.keys() & operands.keys():
         array = arrays[name] = shaped_array(operands[name], constants[name], may_be_stack=False)
-        values[name] = (
-            constants[name] if type(constants[name]) in PYTHON_NUMBERS else array.copy("K")
-        )
+        copy = array.copy() if is_sparse(array) else array.copy("K")
+        values[name] = constants[name] if type(constants[name]) in PYTHON_NUMBERS else copy
     require_faithful(formula, constants, arrays)
     return values
 

@@ -16,12 +16,13 @@ from gmc.codegen.c_interface import DEFAULT_NAME
 from gmc.errors import ArgumentError, OptionError, suggestion
 from gmc.execution import native
 from gmc.execution.broadcasting import Broadcaster
-from gmc.execution.calling import bind, check_destinations, promotion_type, shaped_array
+from gmc.execution.calling import as_array, bind, check_destinations, promotion_type, shaped_array
 from gmc.execution.checks import verify
 from gmc.execution.foreign import Labels, require_faithful
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.once import once
 from gmc.execution.shortcuts import Repeatable
+from gmc.execution.sparse import Measured, is_sparse, measured
 from gmc.execution.variants import Variant, Variants
 from gmc.planner import Options
 from gmc.planner.metrics import metric_name
@@ -40,6 +41,7 @@ class _Call(NamedTuple):
     arrays: dict[str, Array]
     dtype: DType
     result_types: dict[str, DType]
+    sparse: tuple[Measured, ...]
 
 
 class Program(engine.Dispatcher):
@@ -76,6 +78,7 @@ class Program(engine.Dispatcher):
         is_one_type = all(each == call.dtype for each in call.result_types.values())
         if (
             is_one_type
+            and not call.sparse
             and len(given) == len(self.inputs)
             and len(self._shortcuts) < _MOST_SHORTCUTS
         ):
@@ -107,6 +110,10 @@ class Program(engine.Dispatcher):
         call = self._checked(arguments, check=False)
         if call.dtype != self._dtype or any(array.ndim > 2 for array in call.arrays.values()):
             raise ArgumentError(f"The steps are those for single operands of type {self._dtype}.")
+        if call.sparse:
+            raise ArgumentError(
+                f"The steps are not those for {call.sparse[0].name}. Declare its density and band."
+            )
         return self.evaluator.profile(self._compiled.prepared(call.arrays))
 
     @once
@@ -215,23 +222,32 @@ class Program(engine.Dispatcher):
         arrays = {name: shaped_array(self.operands[name], value) for name, value in given.items()}
         require_faithful(self._formula, given | self._labels, arrays)
         types = {name: promotion_type(given[name], array) for name, array in arrays.items()}
-        types |= {name: promotion_type(v, np.asarray(v)) for name, v in self._constants.items()}
+        types |= {name: promotion_type(v, as_array(v)) for name, v in self._constants.items()}
         literals = [1j] if self._has_complex_literal else []
         dtype = promoted([*types.values(), *literals]) if types else self._dtype
         if check:
             operands = {operand.name: operand for operand in self._formula.inputs}
             for name, value in (arrays | dict(self._constants)).items():
-                verify(operands[name], np.asarray(value, promoted([np.result_type(value)])))
-        return _Call(arrays, dtype, self._result_types(types, literals, dtype))
+                is_ready = is_sparse(value)
+                verify(
+                    operands[name],
+                    value if is_ready else np.asarray(value, promoted([np.result_type(value)])),
+                )
+        result_types = self._result_types(types, literals, dtype)
+        return _Call(arrays, dtype, result_types, measured(self.operands, arrays))
 
     def _run(self, call: _Call, out: Mapping[str, Array] | Array | None) -> dict[str, Any]:
         leading = {name: a.shape[:-2] for name, a in call.arrays.items() if a.ndim > 2}
+        if leading and (names := [n for n, a in call.arrays.items() if is_sparse(a)]):
+            raise ArgumentError(
+                f"{names[0]} is sparse, so {next(iter(leading))} cannot be a stack."
+            )
         stack_of = self._broadcaster.stack_of(leading) if leading else {}
         destinations = check_destinations(out, self._formula.outputs, call.result_types, stack_of)
         if leading:
             results = self._broadcaster.evaluate(call.arrays, call.dtype, stack_of)
         else:
-            variant = self._variants.get(call.dtype)
+            variant = self._variants.get(call.dtype, sparse=call.sparse)
             direct = [destinations.get(name) for name in self.outputs]
             computed = variant.evaluator.evaluate(variant.prepared(call.arrays), direct)
             results = dict(zip(self.outputs, computed, strict=True))
@@ -240,7 +256,8 @@ class Program(engine.Dispatcher):
                 results[name] = converted(result, call.result_types[name])
         for name, destination in destinations.items():
             if results[name] is not destination:
-                destination[...] = np.reshape(results[name], destination.shape)
+                result = results[name].toarray() if is_sparse(results[name]) else results[name]
+                destination[...] = np.reshape(result, destination.shape)
         return results | destinations
 
     def _arguments(self, arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -121,7 +121,10 @@ def _separable_parts(terms: Terms, shape: Shape, table: SymbolTable) -> Terms:
     """Terms without a product stay together: A - B is exact where A x - B x would cancel."""
 
     def is_plain(term: Term) -> bool:
-        return len(term.chain) <= 1 and not any(factor.inverted for factor in term.chain)
+        return len(term.chain) <= 1 and not any(
+            factor.inverted or factor.symbol.origin in (Origin.KRONECKER, Origin.BLOCKS)
+            for factor in term.chain
+        )
 
     if not table.keeps_sums:
         terms = tuple(sorted(terms, key=is_plain, reverse=True))
@@ -192,7 +195,8 @@ def split_symmetric(formulation: Formulation, table: SymbolTable) -> Iterator[Re
         chain = site.term.chain
         for position, core in enumerate(chain):
             flags = core.symbol.properties
-            if core.inverted or not has(flags, SYMMETRIC | REAL) or flags & DIAGONAL:
+            is_full = not flags & DIAGONAL and not core.symbol.sparsity
+            if core.inverted or not has(flags, SYMMETRIC | REAL) or not is_full:
                 continue
             for reach in range(1, min(position, len(chain) - 1 - position) + 1):
                 start, end = position - reach, position + reach + 1

@@ -29,7 +29,7 @@ class Expression:
     ) -> None:
         self.shape = shape
         self.is_scalar = is_scalar
-        self._children = tuple(children)
+        self.children = tuple(children)
         self._depth: int = 1 + max((child._depth for child in children), default=0)
         self._leaf_count: int = sum(child._leaf_count for child in children) or 1
         limits.require_within(self._depth, limits.NESTING, "The nesting of the formula")
@@ -46,7 +46,7 @@ class Expression:
         while pending:
             node = pending.pop()
             yield node
-            pending.extend(reversed(node._children))
+            pending.extend(reversed(node.children))
 
     @property
     def T(self) -> Expression:
@@ -259,7 +259,7 @@ class Product(Expression):
     def __init__(self, factors: Sequence[Expression]) -> None:
         limits.require_within(len(factors), limits.CHAIN_FACTORS, "The number of factors")
         super().__init__((factors[0].shape[0], factors[-1].shape[1]), factors)
-        self.factors = self._children
+        self.factors = self.children
 
     def __repr__(self) -> str:
         return "*".join(_grouped(factor, (Sum, Product)) for factor in self.factors)
@@ -273,7 +273,7 @@ class Sum(Expression):
             if term.shape != terms[0].shape:
                 raise ShapeError(f"Cannot add {with_shape(terms[0])} and {with_shape(term)}.")
         super().__init__(terms[0].shape, terms, all(term.is_scalar for term in terms))
-        self.terms = self._children
+        self.terms = self.children
 
     def __repr__(self) -> str:
         return " + ".join(_grouped(term, (Sum,)) for term in self.terms).replace("+ -1*", "- ")

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from gmc.algebra.terms import Chain, Factor, Origin, Symbol, Term, Terms, symbols_in
+from gmc.algebra.terms import Chain, Factor, Origin, Symbol, Term, Terms, sources_of, symbols_in
 
 
 class Guard(NamedTuple):
@@ -33,18 +33,25 @@ class Rewrite(NamedTuple):
 
 
 class Site(NamedTuple):
-    """A term within the definition of `symbol`."""
+    """A term within the definition of `symbol`. A transposed site shows and takes transposes."""
 
     symbol: Symbol
     terms: Terms
     position: int
+    is_transposed: bool = False
 
     @property
     def term(self) -> Term:
-        return self.terms[self.position]
+        term = self.terms[self.position]
+        return term.transpose() if self.is_transposed else term
+
+    def transposed(self) -> Site:
+        return self._replace(is_transposed=not self.is_transposed)
 
     def replaced_by(self, *replacement: Term) -> dict[Symbol, Terms]:
         terms, position = self.terms, self.position
+        if self.is_transposed:
+            replacement = tuple(term.transpose() for term in replacement)
         return {self.symbol: (*terms[:position], *replacement, *terms[position + 1 :])}
 
     def spliced(self, start: int, end: int, middle: Term) -> Term:
@@ -73,7 +80,7 @@ class Formulation:
 
     def after(self, rewrite: Rewrite) -> Formulation:
         """Apply a rewrite. One that would define a symbol by itself changes nothing."""
-        guards = self.guards + rewrite.guards
+        guards = tuple(dict.fromkeys(self.guards + rewrite.guards))
         roots = [*self.outputs, *(factor.symbol for guard in guards for factor in guard)]
         known = {**self.definitions, **rewrite.changes}
         order = _dependencies_first(roots, known)
@@ -84,7 +91,7 @@ class Formulation:
             for symbol in order
             if symbol.origin is Origin.DEFINITION
         }
-        notes = (*self.notes, rewrite.note) if rewrite.note else self.notes
+        notes = tuple(dict.fromkeys((*self.notes, rewrite.note))) if rewrite.note else self.notes
         sealed, closed = self.sealed | rewrite.sealed, self.closed | rewrite.closed
         return Formulation(self.outputs, order, definitions, sealed, guards, notes, closed)
 
@@ -104,8 +111,7 @@ class Formulation:
         """Each symbol whose rows (False) or columns (True) a later product or solve combines."""
         found: set[tuple[Symbol, bool]] = set()
         for symbol in reversed(self.order):
-            if symbol.source:
-                found.update((symbol.source, side) for side in (False, True))
+            found.update((each, side) for each in sources_of(symbol) for side in (False, True))
             for _, chain in self.definitions.get(symbol, ()):
                 mixes = [not factor.scales for factor in chain]
                 for position, factor in enumerate(chain):
@@ -138,7 +144,7 @@ def _dependencies_first(
                 return None
             entered.add(symbol)
             terms = known.get(symbol, symbol.definition)
-            used = [symbol.source] if symbol.source else symbols_in(terms)
+            used = sources_of(symbol) or symbols_in(terms)
             pending.append((symbol, True))
             pending += [(other, False) for other in reversed(used)]
     return tuple(finished)

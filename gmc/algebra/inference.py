@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 
+from gmc.algebra import sparsity
 from gmc.algebra.properties import (
     DEFINITE,
     DIAGONAL,
@@ -24,9 +25,11 @@ from gmc.algebra.properties import (
     closure,
     has,
 )
+from gmc.algebra.sparsity import Sparsity
 from gmc.algebra.terms import ONE, Chain, Coefficient, Factor, Term, Terms
 
 IDENTITY = closure(UNIT_DIAGONAL | DIAGONAL, (2, 2))
+KEPT_BY_FACTORS = REAL | SYMMETRIC | HERMITIAN
 _MOST_OPENINGS = 32
 _KEPT_BY_PRODUCTS = DIAGONAL | ORTHOGONAL | PERMUTATION | REAL
 _KEPT_BY_SUMS = DIAGONAL | SYMMETRIC | HERMITIAN | SEMIDEFINITE | REAL
@@ -175,3 +178,46 @@ def of_addition(parts: Sequence[int]) -> int:
     if flags & SEMIDEFINITE and any(part & FULL_RANK for part in parts):
         flags |= FULL_RANK
     return flags
+
+
+def of_slice(flags: int, shape: Shape, rows: range, columns: range) -> int:
+    kept = REAL
+    if rows == columns and shape[0] == shape[1]:
+        kept |= SYMMETRIC | HERMITIAN | SEMIDEFINITE | UNIT_DIAGONAL
+        kept |= DIAGONAL if rows.step > 0 or has(flags, DIAGONAL) else 0
+        kept |= FULL_RANK if flags & (SEMIDEFINITE | DIAGONAL) else 0
+    kept |= ORTHOGONAL_COLUMNS if len(rows) == shape[0] else 0
+    kept |= ORTHOGONAL_ROWS if len(columns) == shape[1] else 0
+    return flags & kept
+
+
+def sparsity_of_factor(factor: Factor) -> Sparsity | None:
+    if factor.scales:
+        return sparsity.of_diagonal(factor.shape[0])
+    found = None if factor.inverted else factor.symbol.sparsity
+    return found.transpose() if found and factor.transposed else found
+
+
+def filled_part(factor: Factor) -> Sparsity:
+    return sparsity_of_factor(factor) or sparsity.of_full(factor.shape)
+
+
+def sparsity_of_chain(chain: Chain) -> Sparsity | None:
+    """Of a chain that is not empty. It is worked out from the left, whatever the order will be."""
+    total, rows = sparsity_of_factor(chain[0]), chain[0].shape[0]
+    for factor in chain[1:]:
+        part, (inner, columns) = sparsity_of_factor(factor), factor.shape
+        if not total or not part:
+            return None
+        if not factor.scales:
+            total = sparsity.of_product(total, part, (rows, columns), inner)
+    return total and total._replace(is_given=False)
+
+
+def sparsity_of_sum(terms: Terms, shape: Shape) -> Sparsity | None:
+    """Diagonals alone have a storage of their own, and so none."""
+    if 1 in shape or not any(factor.symbol.sparsity for _, chain in terms for factor in chain):
+        return None
+    identity = sparsity.of_diagonal(shape[0])
+    parts = [sparsity_of_chain(chain) if chain else identity for _, chain in terms]
+    return sparsity.of_sum(list(filter(None, parts)), shape) if all(parts) else None

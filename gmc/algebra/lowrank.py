@@ -6,14 +6,16 @@ With K = C^-1 + U^H R^-1 U, which is small:
     Woodbury      S^-1 = R^-1 (I - U K^-1 U^H R^-1)
 
 Both lose accuracy when R is ill conditioned, and Woodbury also when its two terms cancel.
+Behind a guard, Woodbury is also tried on R + U V of which nothing is known to be definite.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from gmc.algebra import inference
-from gmc.algebra.formulation import Formulation, Guard, Rewrite, Site
+from gmc.algebra.formulation import Formulation, Rewrite, Site
 from gmc.algebra.properties import DEFINITE, Shape, has
+from gmc.algebra.refinement import refined
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import (
     MINUS_ONE,
@@ -23,44 +25,56 @@ from gmc.algebra.terms import (
     Term,
     Terms,
     adjoint_chain,
-    collect,
+    product_of,
 )
 
 
 class _Update(NamedTuple):
-    """An inverted S within a term. If `mirrored`, the site shows that term transposed."""
+    """An inverted S = R + U C V within a term."""
 
     site: Site
-    mirrored: bool
     position: int
     terms: Terms
     base: Term
-    base_inverse: Term
     narrow: Chain
     core: Term
-    small_inverse: Term
+    wide: Chain
+    # Whether R and C are definite and V = U^H, so that K is definite too.
+    is_definite: bool
 
     @property
     def following(self) -> Chain:
         return self.site.term.chain[self.position + 1 :]
 
+    def note(self, name: str) -> str:
+        rank = self.narrow[-1].shape[1]
+        label = self.site.term.chain[self.position].symbol
+        return f"{name}: the inverse of {label} goes through a {rank} x {rank} matrix"
+
     def rewrite(self, name: str, consumed: int, middle: Term) -> Rewrite:
         """Put `middle` in place of S^-1 and of the `consumed` factors after it."""
         term = self.site.spliced(self.position, self.position + 1 + consumed, middle)
-        rank = self.narrow[-1].shape[1]
-        label = self.site.term.chain[self.position].symbol
-        note = f"{name}: the inverse of {label} goes through a {rank} x {rank} matrix"
-        return Rewrite(note, self.site.replaced_by(term.transpose() if self.mirrored else term))
+        return Rewrite(self.note(name), self.site.replaced_by(term))
+
+    def small_inverse(self, table: SymbolTable) -> Term:
+        projected = product_of(
+            Term(ONE, self.wide), table.invert(self.base), Term(ONE, self.narrow)
+        )
+        rank, known = self.narrow[-1].shape[1], DEFINITE if self.is_definite else 0
+        return table.invert(
+            table.term_for((table.invert(self.core), projected), (rank, rank), known)
+        )
 
     def woodbury(self, applied_to: Chain, shape: Shape, table: SymbolTable) -> Term:
-        spread = _product(
+        base_inverse = table.invert(self.base)
+        spread = product_of(
             Term(MINUS_ONE, self.narrow),
-            self.small_inverse,
-            Term(ONE, adjoint_chain(self.narrow)),
-            self.base_inverse,
+            self.small_inverse(table),
+            Term(ONE, self.wide),
+            base_inverse,
             Term(ONE, applied_to),
         )
-        return _product(self.base_inverse, table.term_for((Term(ONE, applied_to), spread), shape))
+        return product_of(base_inverse, table.term_for((Term(ONE, applied_to), spread), shape))
 
 
 def push_through(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
@@ -73,7 +87,7 @@ def push_through(formulation: Formulation, table: SymbolTable) -> Iterator[Rewri
             gram = Term(core.coefficient, adjoint_chain(narrow) + narrow)
             rank = narrow[-1].shape[1]
             small = table.term_for((update.base, gram), (rank, rank), DEFINITE)
-            middle = _product(Term(ONE, narrow), table.invert(small))
+            middle = product_of(Term(ONE, narrow), table.invert(small))
             yield update.rewrite("push-through", len(narrow), middle)
 
 
@@ -87,37 +101,13 @@ def unguarded_identities(formulation: Formulation, table: SymbolTable) -> Iterat
 
 def guarded_woodbury(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
     """Woodbury with one step of refinement, and a guard that checks the result at run time."""
-    for update in _updates(formulation, table):
-        following = update.following
-        narrowest = min((factor.shape[1] for factor in following), default=0)
-        for count, last in enumerate(following, start=1):
-            if last.shape[1] == narrowest < following[0].shape[0]:
-                yield _refined(update, count, table)
-                break
+    for update in _updates(formulation, table, is_guarded=True):
 
+        def solver(b: Factor, update: _Update = update) -> Terms:
+            return (update.woodbury((b,), b.shape, table),)
 
-def _refined(update: _Update, count: int, table: SymbolTable) -> Rewrite:
-    b = table.factor_for_chain(update.following[:count])
-    sealed = set()
-
-    def named(*terms: Term) -> Factor:
-        factor = table.factor_for(collect(terms), b.shape)
-        sealed.add(factor.symbol)
-        sealed.update(part.symbol for term in terms for part in term.chain[-1:] if part != b)
-        return factor
-
-    def times_sum(x: Factor) -> list[Term]:
-        return [_product(term, Term(ONE, (x,))) for term in update.terms]
-
-    def residual(x: Factor) -> Factor:
-        return named(Term(ONE, (b,)), *(term.scaled(MINUS_ONE) for term in times_sum(x)))
-
-    first = named(update.woodbury((b,), b.shape, table))
-    correction = named(update.woodbury((residual(first),), b.shape, table))
-    solution = named(Term(ONE, (first,)), Term(ONE, (correction,)))
-    guard = Guard(correction, solution, residual(solution), b, named(*times_sum(b)))
-    rewrite = update.rewrite("Woodbury, refined and checked", count, Term(ONE, (solution,)))
-    return rewrite._replace(sealed=frozenset(sealed), guards=(guard,))
+        note = update.note("Woodbury, refined and checked")
+        yield from refined(update.site, update.position, update.terms, solver, note, table)
 
 
 def _push_through(update: _Update, table: SymbolTable) -> Iterator[Rewrite]:
@@ -126,48 +116,52 @@ def _push_through(update: _Update, table: SymbolTable) -> Iterator[Rewrite]:
         consumed = len(narrow)
         if update.following[consumed : consumed + len(core.chain)] == core.chain:
             consumed, core = consumed + len(core.chain), Term(core.coefficient, ())
-        parts = update.base_inverse, Term(ONE, narrow), update.small_inverse, table.invert(core)
-        yield update.rewrite("push-through", consumed, _product(*parts))
+        parts = (
+            table.invert(update.base),
+            Term(ONE, narrow),
+            update.small_inverse(table),
+            table.invert(core),
+        )
+        yield update.rewrite("push-through", consumed, product_of(*parts))
 
 
-def _updates(formulation: Formulation, table: SymbolTable) -> Iterator[_Update]:
+def _updates(
+    formulation: Formulation, table: SymbolTable, is_guarded: bool = False
+) -> Iterator[_Update]:
     for written in formulation.sites():
         if not any(factor.inverted and factor.symbol.definition for factor in written.term.chain):
             continue
-        transposed = written.replaced_by(written.term.transpose())[written.symbol]
-        for mirrored, site in ((False, written), (True, written._replace(terms=transposed))):
+        for site in (written, written.transposed()):
             for position, factor in enumerate(site.term.chain):
                 terms = formulation.expansion(factor) if factor.inverted else ()
-                for parts in _splittings(terms, factor.shape, table):
-                    yield _Update(site, mirrored, position, terms, *parts)
+                for parts in _splittings(terms, factor.shape, table, is_guarded):
+                    yield _Update(site, position, terms, *parts)
 
 
 def _splittings(
-    terms: Terms, shape: Shape, table: SymbolTable
-) -> Iterator[tuple[Term, Term, Chain, Term, Term]]:
-    """Each way to read a sum as R + U C U^H, as R, R^-1, U, C and K^-1."""
+    terms: Terms, shape: Shape, table: SymbolTable, is_guarded: bool
+) -> Iterator[tuple[Term, Chain, Term, Chain, bool]]:
+    """Each way to read a sum as R + U C V, as R, U, C, V and whether it is definite."""
     for position, (coefficient, chain) in enumerate(terms):
         others = terms[:position] + terms[position + 1 :]
-        for reach in range(1, len(chain) // 2 + 1):
+        reaches = [reach for reach in range(1, len(chain)) if chain[reach].shape[0] < shape[0]]
+        is_definite = False
+        for reach in reaches:
             narrow, core = chain[:reach], Term(coefficient, chain[reach:-reach])
-            rank = narrow[-1].shape[1]
             if (
-                rank < shape[0]
+                2 * reach <= len(chain)
                 and chain[-reach:] == adjoint_chain(narrow)
                 and has(inference.of_term(core), DEFINITE)
                 and has(inference.of_sum(others, shape), DEFINITE)
             ):
-                base = table.term_for(others, shape)
-                base_inverse = table.invert(base)
-                projected = _product(
-                    Term(ONE, adjoint_chain(narrow)), base_inverse, Term(ONE, narrow)
-                )
-                small = table.term_for((table.invert(core), projected), (rank, rank), DEFINITE)
-                yield base, base_inverse, narrow, core, table.invert(small)
+                is_definite = True
+                yield table.term_for(others, shape), narrow, core, chain[-reach:], True
+        # Nothing is known of R then, so it must be far cheaper to try than S is to factor.
+        if is_guarded and not is_definite and others and all(map(_is_cheap_to_invert, others)):
+            for reach in reaches:
+                base, scalars = table.term_for(others, shape), Term(coefficient, ())
+                yield base, chain[:reach], scalars, chain[reach:], False
 
 
-def _product(*terms: Term) -> Term:
-    result = Term(ONE, ())
-    for coefficient, chain in terms:
-        result = Term(result.coefficient.times(coefficient), result.chain + chain)
-    return result
+def _is_cheap_to_invert(term: Term) -> bool:
+    return all(f.scales or f.symbol.sparsity or f.symbol.has_parts for f in term.chain)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from gmc import limits
-from gmc.algebra import inference, reductions
+from gmc.algebra import inference, reductions, sparsity
 from gmc.algebra.expressions import (
     Conjugate,
     DeterminantSign,
@@ -21,19 +21,24 @@ from gmc.algebra.expressions import (
     Output,
     Product,
     Scale,
+    Slice,
     Sum,
     Transpose,
     abridged,
 )
 from gmc.algebra.formula import Formula
 from gmc.algebra.intermediates import with_intermediates
-from gmc.algebra.properties import Shape, declared_flags, names_of
+from gmc.algebra.properties import LOWER, REAL, UPPER, Shape, closure, declared_flags, names_of
+from gmc.algebra.structure import blocks, kronecker
+from gmc.algebra.structure.slices import Slicer
+from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import (
     ONE,
     Chain,
     Coefficient,
     Factor,
+    Origin,
     Symbol,
     Term,
     Terms,
@@ -52,6 +57,8 @@ class NormalForm:
     # The definitions that no rewrite has brought in.
     written: frozenset[Symbol]
     gathers: bool
+    # The results that are returned as sparse arrays.
+    sparse_outputs: frozenset[Symbol]
 
 
 def properties_of(expression: Expression) -> frozenset[str]:
@@ -84,14 +91,34 @@ class Normalizer:
     def form(self, formula: Formula) -> NormalForm:
         inputs = tuple(map(self.input, formula.inputs))
         outputs = tuple(map(self.output, formula.outputs))
-        return NormalForm(self.table, inputs, outputs, self.table.defined(), self.GATHERS)
+        sparse = {each.label for each in inputs if each.sparsity and each.sparsity.is_given}
+        needed = formula.dependencies().values() if sparse else ()
+        kept = frozenset(
+            symbol
+            for symbol, names in zip(outputs, needed, strict=False)
+            if names & sparse
+            and 1 not in symbol.shape
+            and (symbol.sparsity or Factor(symbol).scales)
+        )
+        return NormalForm(self.table, inputs, outputs, self.table.defined(), self.GATHERS, kept)
 
     def input(self, operand: Operand) -> Symbol:
         name, shape = operand.name, operand.shape
         if name not in self._inputs:
             properties = declared_flags(operand.declared, shape, self._real)
+            if operand.widths:
+                below, above = operand.widths
+                properties = closure(properties | UPPER * (not below) | LOWER * (not above), shape)
+            estimate = sparsity.declared(operand.declared, operand.widths, operand.density, shape)
+            if (
+                estimate
+                and not estimate.is_given
+                and Origin.SPARSE_FACTORS not in self.table.factorizations
+            ):
+                # Without the kernels for it, a band is an ordinary matrix.
+                estimate = None
             self._inputs[name] = self.table.input(
-                name, shape, properties, operand.is_scalar, name in self._constants
+                name, shape, properties, operand.is_scalar, name in self._constants, estimate
             )
         return self._inputs[name]
 
@@ -147,7 +174,27 @@ class Normalizer:
                 return self.table.sum_of(map(self.terms, expression.terms), expression.shape)
             case Function():
                 return self._function(expression)
+            case Slice():
+                whole, slicer = expression.operand, Slicer(self.table, set(self._outputs.values()))
+                return slicer.part(
+                    self.terms(whole), whole.shape, expression.rows, expression.columns
+                )
+            case Kronecker():
+                return self._kronecker(expression)
+            case Blocks():
+                rows = enumerate(expression.grid)
+                cells = {(i, j): self.terms(each) for i, row in rows for j, each in enumerate(row)}
+                grid = blocks.Grid(expression.heights, expression.widths, cells)
+                return blocks.assembled(grid, self.table)
         return ()
+
+    def _kronecker(self, product: Kronecker) -> Terms:
+        parts, shapes = [], [each.shape for each in product.parts]
+        for each in product.parts:
+            if not (terms := self.terms(each)):
+                return ()
+            parts.append(self._beside(ONE, self.table.term_for(terms, each.shape), each.shape))
+        return (kronecker.formed(kronecker.of_parts(parts, shapes, self.table), self.table),)
 
     def _function(self, function: Function) -> Terms:
         table, operand = self.table, function.operand
@@ -162,6 +209,17 @@ class Normalizer:
             case DiagonalOf():
                 diagonal = reductions.diagonal_part(terms, order, table, formed)
                 return reductions.as_column(diagonal, order, table)
+            case PseudoInverse() if terms:
+                matrix = table.stored(terms, operand.shape)
+                flags, label = matrix.symbol.properties & REAL, f"pinv({matrix})"
+                detail, shape = (function.cutoff,), function.shape
+                symbol = table.compose(Origin.PSEUDOINVERSE, (matrix,), detail, label, shape, flags)
+                return _reference(symbol)
+            case PseudoInverse() | Determinant() if order and not terms:
+                return ()
+            case Determinant():
+                term = table.term_for(terms, operand.shape) if order else Term(ONE, ())
+                return reductions.determinant(term, order, table)
             case LogDeterminant() | DeterminantSign():
                 if order and not terms:
                     raise SingularMatrixError(

@@ -1,10 +1,23 @@
 """The normal forms of diagonals, traces and determinants."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
-from gmc.algebra.properties import DIAGONAL
+from gmc.algebra.properties import DIAGONAL, REAL
+from gmc.algebra.structure import blocks, kronecker
+from gmc.algebra.structure.factoring import determinant_parts, factors_by_structure
 from gmc.algebra.symbols import SymbolTable
-from gmc.algebra.terms import ONE, Chain, Coefficient, Factor, Origin, Symbol, Term, Terms
+from gmc.algebra.terms import (
+    ONE,
+    Chain,
+    Coefficient,
+    Factor,
+    Origin,
+    Symbol,
+    Term,
+    Terms,
+    product_of,
+)
+from gmc.errors import SingularMatrixError
 
 
 def diagonal_part(
@@ -17,6 +30,8 @@ def diagonal_part(
         if not middle:
             return term
         (symbol, _, conjugated, inverted), shape = middle[0], (order, order)
+        if by_parts := _diagonal_by_parts(middle, table, formed):
+            return product_of(Term(term.coefficient, before), by_parts, Term(ONE, after))
         if len(middle) > 1 or inverted or not symbol.definition or symbol in formed:
             factor = table.diagonal_of((Term(ONE, middle),), order)
         else:
@@ -25,6 +40,23 @@ def diagonal_part(
         return Term(term.coefficient, (*before, factor, *after))
 
     return terms if order == 1 else tuple(map(part, terms))
+
+
+def _diagonal_by_parts(chain: Chain, table: SymbolTable, formed: Collection[Symbol]) -> Term | None:
+    whole = (Term(ONE, chain),)
+
+    def inner(terms: Terms, order: int) -> Term:
+        return table.term_for(diagonal_part(terms, order, table, formed), (order, order))
+
+    if (kron := kronecker.kron_of(whole, table)) and kron.has_square_parts:
+        parts = [inner((Term(ONE, part.chain),), part.shape[0]) for part in kron.parts]
+        product = kronecker.of_parts(parts, [part.shape for part in kron.parts], table)
+        return kronecker.formed(product, table).scaled(kron.coefficient)
+    if (grid := blocks.grid_of(whole, table)) and grid.heights == grid.widths:
+        along = {(i, j): (inner(t, grid.heights[i]),) for (i, j), t in grid.cells.items() if i == j}
+        if along:
+            return table.term_for(blocks.assembled(grid._replace(cells=along), table), grid.shape)
+    return None
 
 
 def _diagonal_ends(chain: Chain) -> tuple[Chain, Chain, Chain]:
@@ -83,10 +115,39 @@ def determinant_sign(term: Term, order: int, table: SymbolTable) -> Terms:
     sign = ONE
     for factor, count in _factored(term, order, table):
         # A sign's reciprocal is its conjugate. That of a Cholesky factor is 1.
-        sign = sign.times(
-            _derived_number(Origin.SIGN, factor if count > 0 else factor.conjugate(), table)
-        )
+        number = _derived_number(Origin.SIGN, factor if count > 0 else factor.conjugate(), table)
+        power = 1 if factor.symbol.origin is Origin.CHOLESKY else abs(count)
+        power = 2 - power % 2 if factor.symbol.properties & REAL else power
+        sign = sign.times(Coefficient(1.0, ((number.powers[0][0], power),)))
     return (Term(sign, ()),)
+
+
+def determinant(term: Term, order: int, table: SymbolTable) -> Terms:
+    """One kernel adds up the logarithms of all its pieces, since each alone might overflow."""
+
+    def pieces(term: Term, order: int, power: int) -> Iterator[tuple[Factor, int]]:
+        if term.coefficient != ONE:
+            yield table.stored((Term(term.coefficient, ()),), (1, 1)), order * power
+        for piece in table.square_pieces(term):
+            parts = determinant_parts(piece, table)
+            for inner, size, count in parts:
+                yield from pieces(inner, size, power * count)
+            if not parts:
+                spectrum = kronecker.spectrum_of(piece.symbol, table)
+                matrix = Factor(spectrum or piece.symbol, conjugated=piece.conjugated)
+                yield matrix, -power if piece.inverted else power
+
+    try:
+        found = list(pieces(term, order, 1))
+    except SingularMatrixError:
+        # Its rank is too low by its shapes alone.
+        return ()
+    if not found:
+        return (Term(ONE, ()),)
+    parts, powers = zip(*found, strict=True)
+    flags = REAL if all(part.symbol.properties & REAL for part in parts) else 0
+    symbol = table.compose(Origin.DETERMINANT, parts, (powers,), f"det({term})", (1, 1), flags)
+    return (Term(Coefficient(1.0, ((Factor(symbol), 1),)), ()),)
 
 
 def _factored(term: Term, order: int, table: SymbolTable) -> list[tuple[Factor, int]]:
@@ -99,13 +160,23 @@ def _factored(term: Term, order: int, table: SymbolTable) -> list[tuple[Factor, 
     if term.coefficient != ONE:
         pieces.append(table.diagonal_of((Term(term.coefficient, ()),), order))
     found: list[tuple[Factor, int]] = []
-    for symbol, _, conjugated, inverted in pieces:
+    for position, piece in enumerate(pieces):
+        symbol, _, conjugated, inverted = piece
         count = -1 if inverted else 1
-        if not symbol.properties & DIAGONAL:
+        if parts := determinant_parts(piece, table):
+            found += [
+                (f, n * power)
+                for part, size, power in parts
+                for f, n in _factored(part, size, table)
+            ]
+            continue
+        if factors := factors_by_structure(symbol, table):
+            symbol = factors
+        elif not symbol.properties & DIAGONAL:
             method = table.factorization_for(symbol) or Origin.LU
             symbol = table.derive(method, symbol)
             count *= 2 if method is Origin.CHOLESKY else 1
-        if len(found) < unscaled and not term.coefficient.is_sign:
+        if position < unscaled and not term.coefficient.is_sign:
             table.left_determinant.setdefault(symbol, []).append(term.coefficient)
         found.append((Factor(symbol, conjugated=conjugated), count))
     return found

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from gmc.algebra.formulation import Formulation, Rewrite
 from gmc.algebra.properties import DIAGONAL, SEMIDEFINITE
+from gmc.algebra.structure.factoring import FACTORS, factors_by_structure
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import (
     Chain,
@@ -23,7 +24,13 @@ from gmc.algebra.terms import (
 
 # Longer repeats are found in several rounds.
 _LONGEST_SHARED = 12
-_METHODS = {Origin.CHOLESKY: "Cholesky", Origin.LU: "LU", Origin.LDL: "LDL^T"}
+_METHODS = {
+    Origin.CHOLESKY: "Cholesky",
+    Origin.LU: "LU",
+    Origin.LDL: "LDL^T",
+    Origin.SPARSE_FACTORS: "its sparsity",
+    Origin.SPECTRUM: "the eigenvalues of its parts",
+}
 
 
 def share_products(formulation: Formulation, table: SymbolTable) -> Iterator[Rewrite]:
@@ -70,16 +77,25 @@ def join_cholesky(formulation: Formulation, table: SymbolTable) -> Iterator[Rewr
     """M^-1 = L^-T L^-1, so that X^T M^-1 X becomes one triangular solve and one SYRK."""
     for symbol in _inversions(formulation):
         if symbol.properties & SEMIDEFINITE:
-            yield _factor(formulation, table, symbol, Origin.CHOLESKY)
+            yield _factor(formulation, symbol, table.derive(Origin.CHOLESKY, symbol))
 
 
 def factor_once(formulation: Formulation, table: SymbolTable, repeated: bool) -> Formulation:
-    """Factor ahead each inverted matrix that is constant or, if `repeated`, factored again."""
+    """Factor ahead each inverted matrix that is constant or, if `repeated`, factored again.
+
+    So is one that has factors by its structure.
+    """
+    inverted = (f.symbol for chain in formulation.chains() for f in chain if f.inverted)
+    for symbol in dict.fromkeys(inverted):
+        if factors := factors_by_structure(symbol, table):
+            formulation = formulation.after(_factor(formulation, symbol, factors))
     factored = {symbol.source for symbol in formulation.order if symbol.origin in _METHODS}
     for symbol, count in _inversions(formulation).items():
         is_due = symbol.constant or (repeated and (count > 1 or symbol in factored))
         if is_due and (method := table.factorization_for(symbol)):
-            formulation = formulation.after(_factor(formulation, table, symbol, method))
+            formulation = formulation.after(
+                _factor(formulation, symbol, table.derive(method, symbol))
+            )
     return formulation
 
 
@@ -89,12 +105,14 @@ def _inversions(formulation: Formulation) -> Counter[Symbol]:
         factor.symbol
         for chain in formulation.chains()
         for factor in chain
-        if factor.inverted and not factor.symbol.source and not factor.symbol.properties & DIAGONAL
+        if factor.inverted
+        and not (factor.symbol.source or factor.symbol.origin in FACTORS)
+        and not factor.symbol.properties & DIAGONAL
     )
 
 
-def _factor(formulation: Formulation, table: SymbolTable, symbol: Symbol, how: Origin) -> Rewrite:
-    factors = Factor(table.derive(how, symbol), inverted=True)
+def _factor(formulation: Formulation, symbol: Symbol, factored: Symbol) -> Rewrite:
+    factors, how = Factor(factored, inverted=True), factored.origin
     solves = (factors.adjoint(), factors) if how is Origin.CHOLESKY else (factors,)
     inverse = Factor(symbol, inverted=True)
     replacements: dict[Chain, Chain] = {

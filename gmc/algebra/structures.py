@@ -10,11 +10,15 @@ from gmc.algebra.expressions import (
     Function,
     Literal,
     NumberOfSquare,
+    Operand,
+    Slice,
     Zero,
+    abridged,
     as_expression,
     with_shape,
 )
-from gmc.errors import ArgumentError, ShapeError
+from gmc.algebra.formula import Formula
+from gmc.errors import ArgumentError, NoKernelError, ShapeError
 
 # An expression, or a number. 0 and None stand for a zero block of the shape that fits.
 Block = Expression | complex | None
@@ -27,7 +31,7 @@ class Kronecker(Expression):
             rows, columns = rows * part.shape[0], columns * part.shape[1]
         limits.require_within(max(rows, columns), limits.DIMENSION, "A size of a Kronecker product")
         super().__init__((rows, columns), parts)
-        self.parts = self._children
+        self.parts = self.children
 
     def __repr__(self) -> str:
         return f"kron({', '.join(map(repr, self.parts))})"
@@ -65,6 +69,15 @@ class PseudoInverse(Function):
 
 class Determinant(NumberOfSquare):
     word = "det"
+
+
+_NAMES: dict[type, str] = {
+    Kronecker: "a Kronecker product",
+    Blocks: "a block matrix",
+    Slice: "a slice",
+    PseudoInverse: "pinv or lstsq",
+    Determinant: "det",
+}
 
 
 def det(operand: Expression) -> Expression:
@@ -126,6 +139,14 @@ def block_diag(*blocks: Expression) -> Expression:
     return _aligned(
         [[p if i == j else None for j in range(len(parts))] for i, p in enumerate(parts)]
     )
+
+
+def refuse_structure(formula: Formula, owner: str) -> None:
+    """For what has dense kernels only. It takes a band as an ordinary matrix."""
+    for node in (node for output in formula.outputs for node in output.definition.walk()):
+        is_sparse = isinstance(node, Operand) and "Sparse" in node.declared and 1 not in node.shape
+        if name := "a sparse operand" if is_sparse else _NAMES.get(type(node)):
+            raise NoKernelError(f"{owner} cannot express {name}: {abridged(repr(node))}.")
 
 
 def _block(value: object) -> Expression | None:

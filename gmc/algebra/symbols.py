@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Hashable, Iterable
 from itertools import pairwise
+from typing import Any
 
-from gmc.algebra import inference
-from gmc.algebra.expressions import finite_number
+from gmc.algebra import inference, sparsity
+from gmc.algebra.expressions import abridged, finite_number, written_range
 from gmc.algebra.properties import (
     DEFINITE,
     DIAGONAL,
@@ -20,6 +21,7 @@ from gmc.algebra.properties import (
     closure,
     has,
 )
+from gmc.algebra.sparsity import Sparsity
 from gmc.algebra.terms import (
     ONE,
     Chain,
@@ -31,10 +33,13 @@ from gmc.algebra.terms import (
     Terms,
     collect,
     invert_chain,
+    product_of,
     render,
     symbols_in,
 )
 from gmc.errors import SingularMatrixError
+
+_IDENTITY = (Term(ONE, ()),)
 
 
 class SymbolTable:
@@ -62,7 +67,9 @@ class SymbolTable:
         self.left_determinant: dict[Symbol, list[Coefficient]] = {}
         # The inverted multiples of the identity that stand for a division.
         self.divisors: set[Factor] = set()
-        self._factorizations = factorizations
+        self.factorizations = factorizations
+        # Whether any symbol is made of parts.
+        self.has_parts = False
         self._most_scalars, self._widest_number = (
             (2, 2.0**32) if single_precision else (8, 2.0**256)
         )
@@ -72,16 +79,27 @@ class SymbolTable:
         self._defined: dict[Hashable, Symbol] = {}
         self._diagonals: dict[tuple[int, Terms], Symbol] = {}
         self._derived: dict[tuple[Origin, Symbol], Symbol] = {}
+        self._composed: dict[Hashable, Symbol] = {}
 
     def input(
-        self, name: str, shape: Shape, properties: int, is_scalar: bool, constant: bool
+        self,
+        name: str,
+        shape: Shape,
+        properties: int,
+        is_scalar: bool,
+        constant: bool,
+        estimate: Sparsity | None = None,
     ) -> Symbol:
-        return Symbol(self._next(), name, shape, properties, Origin.INPUT, is_scalar, constant)
+        index = self._next()
+        return Symbol(
+            index, name, shape, properties, Origin.INPUT, is_scalar, constant, sparsity=estimate
+        )
 
     def define(self, terms: Terms, shape: Shape, label: str = "", known: int = 0) -> Symbol:
         """The symbol whose value is exactly `terms`. `known` adds to the inferred properties."""
         key = _key(terms, shape)
         if key not in self._defined:
+            used = symbols_in(terms)
             self._defined[key] = Symbol(
                 self._next(),
                 label or render(terms),
@@ -89,10 +107,109 @@ class SymbolTable:
                 closure(inference.of_sum(terms, shape) | known, shape),
                 Origin.DEFINITION,
                 is_scalar=shape == (1, 1) and not any(term.chain for term in terms),
-                constant={symbol.constant for symbol in symbols_in(terms)} == {True},
+                constant={symbol.constant for symbol in used} == {True},
                 definition=terms,
+                has_parts=self.has_parts and any(symbol.has_parts for symbol in used),
+                sparsity=inference.sparsity_of_sum(terms, shape),
             )
         return self._defined[key]
+
+    def compose(
+        self,
+        origin: Origin,
+        parts: Chain,
+        detail: tuple[Any, ...],
+        label: str,
+        shape: Shape,
+        flags: int,
+        estimate: Sparsity | None = None,
+    ) -> Symbol:
+        """What one kernel makes of several `parts`, none of which is inverted."""
+        key = origin, parts, detail, shape
+        self.has_parts = True
+        if key not in self._composed:
+            self._composed[key] = Symbol(
+                self._next(),
+                abridged(label),
+                shape,
+                closure(flags, shape),
+                origin,
+                constant=all(part.symbol.constant for part in parts),
+                parts=parts,
+                detail=detail,
+                has_parts=True,
+                sparsity=estimate,
+            )
+        return self._composed[key]
+
+    def identity(self, order: int) -> Factor:
+        return self.diagonal_of(_IDENTITY, order)
+
+    def stored(self, terms: Terms, shape: Shape) -> Factor:
+        """A factor that equals `terms`, with no inverse that is still to be applied."""
+        if terms == _IDENTITY:
+            return self.identity(shape[0])
+        factor = self.factor_for(terms, shape)
+        return Factor(self.define(terms, shape)) if factor.inverted else factor
+
+    def unstored(self, factor: Factor) -> Term:
+        """The reverse of `stored` for scalars, the identity and inverses. A product stays one."""
+        symbol, terms = factor.symbol, factor.applied_to(factor.symbol.definition)
+        if len(terms) == 1 and all(each.inverted for each in terms[0].chain):
+            is_plain = terms[0].coefficient == ONE and not symbol.diagonal_only
+            if is_plain or terms == _IDENTITY:
+                return terms[0]
+        return (
+            Term(Coefficient(1.0, ((factor, 1),)), ()) if symbol.is_scalar else Term(ONE, (factor,))
+        )
+
+    def product(self, *terms: Term) -> Term:
+        coefficient, chain = product_of(*terms)
+        return Term(coefficient, self.simplify(chain))
+
+    def sliced(self, factor: Factor, rows: range, columns: range) -> Terms:
+        """Part of a factor's value. Only a diagonal may be inverted, and is then cut alike."""
+        if (rows, columns) == (range(factor.shape[0]), range(factor.shape[1])):
+            return (Term(ONE, (factor,)),)
+        symbol, flipped = factor.symbol, factor.transposed
+        rows, columns = (columns, rows) if flipped else (rows, columns)
+        if symbol.origin is Origin.SLICE:
+            rows, columns = map(_within, symbol.detail, (rows, columns))
+            symbol = symbol.parts[0].symbol
+        if symbol.properties & SYMMETRIC and _order(columns) < _order(rows):
+            rows, columns, flipped = columns, rows, not flipped
+        is_identity = symbol.diagonal_only and symbol.definition == _IDENTITY
+        if is_identity and rows == columns:
+            return _IDENTITY
+        shape, whole = (len(rows), len(columns)), Factor(symbol)
+        written = ", ".join(map(written_range, (rows, columns), symbol.shape))
+        flags = inference.IDENTITY if is_identity else symbol.properties
+        estimate = inference.sparsity_of_factor(whole) if 1 not in shape else None
+        part = self.compose(
+            Origin.SLICE,
+            (whole,),
+            (rows, columns),
+            f"{'I' if is_identity else whole}[{written}]",
+            shape,
+            inference.of_slice(flags, symbol.shape, rows, columns),
+            estimate and sparsity.of_slice(estimate, symbol.shape, rows, columns),
+        )
+        result = factor._replace(transposed=flipped).applied_to_factor(Factor(part))
+        return (Term(ONE, (result._replace(inverted=factor.inverted),)),)
+
+    def regrouped(
+        self, factor: Factor, sizes: tuple[int, ...], axes: tuple[int, ...], shape: Shape
+    ) -> Factor:
+        """The entries by rows as a tensor of these `sizes`, with its `axes` in another order."""
+        flags, label = factor.symbol.properties & REAL, f"regroup({factor})"
+        return Factor(self.compose(Origin.REGROUPED, (factor,), (sizes, axes), label, shape, flags))
+
+    def dense(self, factor: Factor) -> Factor:
+        """`factor` as a full array, if it might be held in another way."""
+        symbol = factor.symbol
+        if symbol.sparsity or symbol.origin is Origin.PSEUDOINVERSE:
+            return self.regrouped(factor, factor.shape, (0, 1), factor.shape)
+        return factor
 
     def defined(self) -> frozenset[Symbol]:
         return frozenset((*self._defined.values(), *self._diagonals.values()))
@@ -176,6 +293,7 @@ class SymbolTable:
                 origin,
                 constant=source.constant,
                 source=source,
+                sparsity=source.sparsity if origin is Origin.SPARSE_FACTORS else None,
             )
         return self._derived[origin, source]
 
@@ -183,7 +301,7 @@ class SymbolTable:
         flags = symbol.properties
         suited = [Origin.CHOLESKY] if flags & SEMIDEFINITE else []
         suited += [Origin.LDL, Origin.LU] if flags & SYMMETRIC else [Origin.LU]
-        return next((origin for origin in suited if origin in self._factorizations), None)
+        return next((origin for origin in suited if origin in self.factorizations), None)
 
     def invert(self, term: Term) -> Term:
         pieces = self.square_pieces(term)
@@ -241,6 +359,15 @@ def _key(terms: Terms, shape: Shape) -> Hashable:
     return shape, len(terms), frozenset(terms[:2]), terms[2:]
 
 
+def _within(outer: range, inner: range) -> range:
+    step = outer.step * inner.step
+    return range(outer[inner[0]], outer[inner[-1]] + (1 if step > 0 else -1), step)
+
+
+def _order(indices: range) -> tuple[int, int, int]:
+    return len(indices), indices[0], indices[-1]
+
+
 def _kept_by_diagonal(flags: int) -> int:
     return flags & (REAL | HERMITIAN | (DEFINITE if flags & SEMIDEFINITE else 0))
 
@@ -262,7 +389,7 @@ def _derived_form(origin: Origin, source: Symbol) -> tuple[Shape, int]:
             return (1, 1), REAL
         case Origin.SIGN:
             return (1, 1), flags & REAL
-    return source.shape, flags & (REAL | SYMMETRIC | HERMITIAN)
+    return source.shape, flags & inference.KEPT_BY_FACTORS
 
 
 def _cancel(left: Factor, right: Factor) -> bool:

@@ -10,18 +10,29 @@ import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gmc.algebra.expressions import abridged, finite_number
 from gmc.algebra.properties import DIAGONAL, HERMITIAN, REAL, SQUARE, SYMMETRIC, Shape, has
+from gmc.algebra.sparsity import Sparsity
 from gmc.errors import FormulaError, SingularMatrixError
 
 
 class Origin(Enum):
-    """Where a symbol's value comes from. All but the first two derive it from `Symbol.source`."""
+    """Where a symbol's value comes from."""
 
     INPUT = "input"
     DEFINITION = "definition"
+    # These are made of `Symbol.parts`.
+    KRONECKER = "kron"
+    BLOCKS = "block"
+    SLICE = "slice"
+    REGROUPED = "regroup"
+    SPECTRUM = "eig"
+    PSEUDOINVERSE = "pinv"
+    DETERMINANT = "det"
+    # These are derived from `Symbol.source`.
+    SPARSE_FACTORS = "factors"
     CHOLESKY = "chol"
     LU = "lu"
     LDL = "ldl"
@@ -49,6 +60,13 @@ class Symbol:
     source: Symbol | None = None
     # The value is the diagonal of the definition, with zeros elsewhere.
     diagonal_only: bool = False
+    parts: tuple[Factor, ...] = ()
+    # The sizes and indices that its kernel takes beside the parts.
+    detail: tuple[Any, ...] = ()
+    # Whether it, or a symbol in its definition, is made of parts.
+    has_parts: bool = False
+    # None unless it is made of sparse or banded matrices.
+    sparsity: Sparsity | None = None
 
     def __repr__(self) -> str:
         return self.label
@@ -91,6 +109,11 @@ class Factor(NamedTuple):
 
     def invert(self) -> Factor:
         return Factor(self.symbol, self.transposed, self.conjugated, not self.inverted)
+
+    def applied_to_factor(self, other: Factor) -> Factor:
+        """`other`, transposed and conjugated as this factor's symbol is."""
+        other = other.transpose() if self.transposed else other
+        return other.conjugate() if self.conjugated else other
 
     def applied_to(self, terms: Terms) -> Terms:
         """`terms`, transposed and conjugated as this factor's symbol is."""
@@ -204,6 +227,13 @@ class Term(NamedTuple):
 Terms = tuple[Term, ...]
 
 
+def product_of(*terms: Term) -> Term:
+    result = Term(ONE, ())
+    for coefficient, chain in terms:
+        result = Term(result.coefficient.times(coefficient), result.chain + chain)
+    return result
+
+
 def transpose_chain(chain: Chain) -> Chain:
     return tuple([factor.transpose() for factor in reversed(chain)])
 
@@ -252,6 +282,11 @@ def symbols_in(terms: Terms) -> list[Symbol]:
         found += [factor.symbol for factor, _ in coefficient.powers]
         found += [factor.symbol for factor in chain]
     return found
+
+
+def sources_of(symbol: Symbol) -> list[Symbol]:
+    """What a symbol without a definition is made from."""
+    return [symbol.source] if symbol.source else [part.symbol for part in symbol.parts]
 
 
 def render(terms: Terms) -> str:

@@ -45,6 +45,10 @@ class Memory:
         self.in_place: set[Step] = set()
         self._readers: dict[Value, list[Step]] = {}
         self._results = results
+        # What `gmc.structured` returns may lie in any order, or be a view of its operand.
+        outside = [step for step in steps if step.entry.work]
+        self._lent = {step.result for step in outside}
+        self._lent.update(step.operands[0].value for step in outside if step.entry.aliases)
         last_use = {}
         for index, step in enumerate(steps):
             for value in step.uses():
@@ -69,6 +73,7 @@ class Memory:
         source = overwritten(step)
         if (
             source
+            and not step.entry.work
             and source.value.storage in (Storage.DENSE, Storage.DIAGONAL)
             and (source.value.is_flat or not source.transposed)
             and self._may_destroy(step, source)
@@ -81,7 +86,8 @@ class Memory:
         value = view.value
         readers = self._readers[value]
         is_last_read = readers[-1] is step and step not in readers[:-1]
-        return value in self.buffer_of and value not in self._results and is_last_read
+        is_own = value in self.buffer_of and value not in self._results and value not in self._lent
+        return is_own and is_last_read
 
     def _find_mirrored(self, steps: Sequence[Step]) -> set[Step]:
         """The steps after which the upper triangle is filled in from the lower."""

@@ -1,5 +1,6 @@
 """A plan as a table, in text and in HTML."""
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from html import escape
@@ -10,6 +11,7 @@ from gmc.algebra.properties import REAL, describe
 from gmc.codegen.names import Namespace
 from gmc.codegen.routine import Routine, handed_over, interface_names
 from gmc.errors import Error
+from gmc.kernels.kinds import Storage
 from gmc.planner import Options, make_plan
 from gmc.planner.lowering import Freedom
 from gmc.planner.metrics import metric_name
@@ -123,7 +125,14 @@ def _notes(plan: Plan, metric: str) -> list[str]:
 
 def _described(value: Value) -> str:
     flags = value.properties & REAL if value.partial or value.shape == (1, 1) else value.properties
-    return "{}x{} {}".format(*value.shape, describe(flags)).rstrip()
+    words = [describe(flags)]
+    if (estimate := value.sparsity) and value.storage is Storage.SPARSE:
+        words.append(f"Sparse({estimate.entries / math.prod(value.shape):.2g})")
+    elif estimate and (value.storage is Storage.BAND or estimate.suits_band(value.shape)):
+        words.append(
+            f"Banded({estimate.below}, {estimate.above})" if estimate.is_bound else "Hessenberg"
+        )
+    return "{}x{} {}".format(*value.shape, ", ".join(filter(None, words))).rstrip()
 
 
 def _cost(cost: Any, metric: str) -> str:

@@ -4,20 +4,37 @@ import keyword
 import re
 import textwrap
 from collections import defaultdict
+from collections.abc import Callable, Sequence
+from itertools import groupby
 
 from gmc import runtime
-from gmc.algebra.properties import DIAGONAL, SYMMETRIC, has
+from gmc.algebra.properties import DIAGONAL, HERMITIAN, SYMMETRIC, has
 from gmc.codegen.names import Namespace
 from gmc.codegen.python_steps import StepCode
 from gmc.codegen.routine import Routine, error_name, handed_over, interface_names, is_scalar
-from gmc.kernels.kinds import Storage
+from gmc.codegen.structured_steps import MODULE
+from gmc.kernels.kinds import PLAIN, Storage
 from gmc.planner.plan import Plan, Step, Value
 from gmc.planner.ranges import with_checks
 from gmc.runtime.library import DType
 
+# Takes over some steps, given the values that they read and those that they must return. It gives
+# the function to call, as an item of RUNS.
+Delegate = Callable[[Sequence[Step], Sequence[Value], Sequence[Value]], str]
+RUNS = "dense_runs"
 _FROM_NUMPY = ("empty", "reciprocal")
 _RESERVED = frozenset(
-    (*keyword.kwlist, *runtime.__all__, *_FROM_NUMPY, "numpy", "dtype", "wide", "vectors")
+    (
+        *keyword.kwlist,
+        *runtime.__all__,
+        *_FROM_NUMPY,
+        "numpy",
+        "dtype",
+        "wide",
+        "vectors",
+        MODULE,
+        RUNS,
+    )
 ) | {
     prefix + plan
     for prefix in ("", "precompute_", "evaluate_")
@@ -31,12 +48,12 @@ _IMPORTS_WIDTH = 76
 _FREED_FROM = 256
 
 
-def emit(plan: Plan, dtype: DType) -> str:
+def emit(plan: Plan, dtype: DType, delegate: Delegate | None = None) -> str:
     if plan.ungathered:
         lines = _functions(with_checks(plan), "_gathered")
         lines += [*_functions(plan.ungathered(), "_ungathered"), *_choice(plan)]
     else:
-        lines = _functions(plan)
+        lines = _functions(plan, delegate=delegate)
     return _header(lines, dtype) + "\n".join(lines) + "\n"
 
 
@@ -55,7 +72,7 @@ def _choice(plan: Plan) -> list[str]:
     return [*lines, "", "", f"def evaluate({parameters}):", f"{_INDENT}return {call}"]
 
 
-def _functions(plan: Plan, suffix: str = "") -> list[str]:
+def _functions(plan: Plan, suffix: str = "", delegate: Delegate | None = None) -> list[str]:
     namespace = Namespace(_RESERVED)
     names = interface_names(plan, namespace)
     constants = [(name, value) for name, value in plan.inputs if value.constant]
@@ -64,7 +81,7 @@ def _functions(plan: Plan, suffix: str = "") -> list[str]:
     lines = []
     if constants:
         routine = Routine(plan.setup, folded, names, namespace)
-        body = [*_arguments(constants, names), *_body(routine)]
+        body = [*_arguments(constants, names), *_body(routine, folded, delegate)]
         body.append(f"return [{', '.join(names[value] for value in folded)}]")
         given = ", ".join(names[value] for _, value in constants)
         lines += ["", "", f"def precompute{suffix}({given}):"]
@@ -75,13 +92,13 @@ def _functions(plan: Plan, suffix: str = "") -> list[str]:
     has_vectors = bool(vectors) and any(value.is_vector for value in outputs)
     body = [f"vectors = ({', '.join(vectors)},)"] if has_vectors else []
     body += _arguments(arguments, names)
-    attempt = _evaluation(plan, names, namespace, has_vectors)
+    attempt = _evaluation(plan, names, namespace, has_vectors, delegate)
     if plan.fallback:
         shared = zip(plan.fallback.outputs, outputs, strict=True)
         other_names = names | {theirs: names[ours] for (_, theirs), ours in shared}
         body += ["try:", *_indented(attempt), "except numpy.linalg.LinAlgError:"]
         body += [f"{_INDENT}pass  # The plan below is slower, and needs no check."]
-        attempt = _evaluation(plan.fallback, other_names, namespace, has_vectors)
+        attempt = _evaluation(plan.fallback, other_names, namespace, has_vectors, delegate)
     parameters = [*(names[value] for value in folded), "/"] if folded else []
     parameters += [names[value] for _, value in arguments]
     lines += ["", "", f"def evaluate{suffix}({', '.join(parameters)}):"]
@@ -97,6 +114,8 @@ def _header(lines: list[str], dtype: DType) -> str:
             used = "\n".join(["(", *_indented(textwrap.wrap(used, _IMPORTS_WIDTH)), ")"])
         if used:
             imports.append(f"from {module} import {used}")
+    if any(f"{MODULE}." in line.partition("#")[0] for line in lines):
+        imports.append(f"from gmc import {MODULE}")
     types = [f'dtype = numpy.dtype("{dtype}")']
     if "wide" in called:
         types.append(f"wide = numpy.{'complex128' if dtype.kind == 'c' else 'float64'}")
@@ -108,6 +127,8 @@ def _arguments(inputs: list[tuple[str, Value]], names: dict[Value, str]) -> list
     for name, value in inputs:
         if is_scalar(value):
             form = "double"
+        elif value.sparsity and value.sparsity.is_given:
+            form = f"{MODULE}.sparse{'_diagonal' * (value.storage is Storage.DIAGONAL)}"
         elif value.storage is Storage.DIAGONAL:
             form = "diagonal"
         elif value.is_flat:
@@ -119,13 +140,19 @@ def _arguments(inputs: list[tuple[str, Value]], names: dict[Value, str]) -> list
 
 
 def _evaluation(
-    plan: Plan, names: dict[Value, str], namespace: Namespace, has_vectors: bool
+    plan: Plan,
+    names: dict[Value, str],
+    namespace: Namespace,
+    has_vectors: bool,
+    delegate: Delegate | None,
 ) -> list[str]:
     outputs = tuple(value for _, value in plan.outputs)
     returned = []
     for value in outputs:
         if is_scalar(value):
             returned.append(f"dtype.type({names[value]})")
+        elif value.storage is Storage.SPARSE:
+            returned.append(f"{names[value]}.tocsr()")
         elif not value.is_vector:
             returned.append(names[value])
         elif has_vectors:
@@ -133,20 +160,55 @@ def _evaluation(
         else:
             returned.append(f"{names[value]}.reshape({value.shape})")
     routine = Routine(plan.steps, outputs, names, namespace)
-    return [*_body(routine), f"return {', '.join(returned)}"]
+    return [*_body(routine, outputs, delegate), f"return {', '.join(returned)}"]
 
 
-def _body(routine: Routine) -> list[str]:
-    freed: dict[int, list[str]] = defaultdict(list)
+def _body(routine: Routine, results: Sequence[Value], delegate: Delegate | None) -> list[str]:
+    freed: dict[Step, list[str]] = defaultdict(list)
     for buffer in routine.memory.temporaries():
-        if buffer.steps and buffer.elements >= _FREED_FROM:
-            freed[buffer.last].append(routine.names[buffer.steps[0].result])
-    lines = []
-    for index, step in enumerate(routine.steps):
-        lines += _step(step, routine)
-        if freed[index] and step is not routine.steps[-1]:
-            lines.append(f"del {', '.join(freed[index])}")
+        if buffer.steps and buffer.elements >= _FREED_FROM and buffer.last < len(routine.steps) - 1:
+            freed[routine.steps[buffer.last]].append(routine.names[buffer.steps[0].result])
+    lines, bound, done = [], set[str](), 0
+    for is_delegated, group in groupby(routine.steps, lambda s: bool(delegate) and _is_dense(s)):
+        steps = list(group)
+        done += len(steps)
+        for part in [steps] if is_delegated else [[step] for step in steps]:
+            given = [step.result for step in part]
+            if delegate and is_delegated:
+                later = {*results, *(value for s in routine.steps[done:] for value in s.uses())}
+                taken, given = _boundary(steps, later)
+                left, right = (", ".join(routine.names[v] for v in each) for each in (given, taken))
+                lines.append(f"[{left}] = {delegate(steps, taken, given)}({right})")
+            else:
+                lines += _step(part[0], routine)
+            bound.update(routine.names[value] for value in given)
+            if dead := [name for step in part for name in freed[step] if name in bound]:
+                lines.append(f"del {', '.join(dead)}")
     return lines
+
+
+def _is_dense(step: Step) -> bool:
+    return not step.entry.work and all(value.storage in PLAIN for value in step.uses())
+
+
+def _boundary(steps: Sequence[Step], later: set[Value]) -> tuple[list[Value], list[Value]]:
+    """The values that some steps take, and those that they return."""
+    made = {step.result for step in steps}
+    taken = list(dict.fromkeys(v for step in steps for v in step.uses() if v not in made))
+    # A running sum may arrive half filled, and a symmetric value that is returned is mirrored.
+    may_be_half = any(value.partial for value in taken)
+    given = [
+        step.result
+        for step in steps
+        if step.result in later
+        or (
+            may_be_half
+            and step.addend
+            and not step.result.partial
+            and step.result.properties & (SYMMETRIC | HERMITIAN)
+        )
+    ]
+    return taken, given
 
 
 def _step(step: Step, routine: Routine) -> list[str]:
@@ -155,7 +217,7 @@ def _step(step: Step, routine: Routine) -> list[str]:
     for value in routine.new_divisors(step):
         entries = "" if value.is_flat else ".diagonal()"
         lines.append(f"require_nonzero({routine.names[value]}{entries}, {error_name(value)!r})")
-    if not (step in routine.memory.in_place or is_scalar(result)):
+    if not (step in routine.memory.in_place or is_scalar(result) or step.entry.work):
         shape = f"{result.elements}, dtype" if result.is_flat else f"{result.shape}, dtype, 'F'"
         lines.append(f"{code.result} = empty({shape})")
     lines += code.lines()

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from gmc.algebra.properties import LOWER, SYMMETRIC, UNIT_DIAGONAL
+from gmc.codegen import structured_steps
 from gmc.codegen.buffers import overwritten
 from gmc.codegen.routine import Routine, arithmetic, error_name, is_scalar
-from gmc.kernels.kinds import Storage
+from gmc.kernels.kinds import PLAIN, Storage
 from gmc.planner.plan import UNIT, Multiplier, Power, Step, View
 from gmc.planner.ranges import Check
 
@@ -16,9 +17,9 @@ class StepCode:
     """Spells one step. `x`, `y` and `z` are oriented as in the kernel's pattern."""
 
     def __init__(self, step: Step, routine: Routine) -> None:
-        self.step = step
+        self.step: Step = step
         self.routine = routine
-        self.result = routine.names[step.result]
+        self.result: str = routine.names[step.result]
         views = (*step.special_first, View(step.result))
         *self.operands, self.z = (view.transpose() for view in views) if step.right_side else views
 
@@ -158,10 +159,17 @@ def _headroom(c: StepCode) -> list[str]:
         f"measure={step.measure!r}" if step.measure != "entries" else "",
         "lower=True" if step.lower else "",
     )
-    return [c.call(f"[{', '.join(map(c.array, step.operands))}]", c.result, *options)]
+    arrays = (
+        c.array(view)
+        if view.value.storage in PLAIN
+        else f"{structured_steps.MODULE}.entries({c.array(view)})"
+        for view in step.operands
+    )
+    return [c.call(f"[{', '.join(arrays)}]", c.result, *options)]
 
 
 SPELLINGS: dict[str, Callable[[StepCode], list[str]]] = {
+    **structured_steps.SPELLINGS,
     **dict.fromkeys(("dot", "gemv", "symv", "symm"), _product),
     **dict.fromkeys(("syrk", "syr2k", "gemmt"), _triangle_of_product),
     **dict.fromkeys(("trmv", "trmm", "trtrmm", "lumm", "trsv", "trsm", "trtrsm"), _triangular),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 
+from gmc.algebra.expressions import written_range
 from gmc.algebra.properties import DIAGONAL, SYMMETRIC, UNIT_DIAGONAL
 from gmc.algebra.terms import decorated
 from gmc.codegen.buffers import Memory
@@ -83,7 +84,11 @@ class Routine:
             return f"accept {self._written(step.operands[1])} if it is accurate"
         if step.kernel == "headroom":
             return f"check the range of {product or 'the scalars'}"
-        if step.entry.function:
+        if step.kernel in ("slice", "spslice"):
+            product += f"[{', '.join(map(written_range, step.detail, step.operands[0].shape))}]"
+        elif step.entry.function:
+            is_list = step.kernel in ("kron", "block", "kronev", "det")
+            product = ", ".join(map(self._written, step.operands)) if is_list else product
             product = f"{step.entry.function}({product})"
         elif step.kernel == "copy" and step.operands[0].shape != step.result.shape:
             product = f"diag({product})"

@@ -5,9 +5,10 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.optimize import nnls
 from threadpoolctl import ThreadpoolController
 
@@ -108,7 +109,9 @@ def _program(case: Case) -> Program:
 
 def _array(operand: Operand, arrays: dict[object, Array]) -> Array:
     """Values with a dominant diagonal. Timing does not need more, and they are quick to make."""
-    key = (operand.shape, operand.declared, operand.name == "B")
+    key = (operand.shape, operand.declared, operand.widths, operand.density, operand.name == "B")
+    if key not in arrays and "Sparse" in operand.declared:
+        arrays[key] = _sparse(operand, np.random.default_rng(len(arrays)))
     if key not in arrays:
         rng = np.random.default_rng(len(arrays))
         rows, columns = operand.shape
@@ -123,6 +126,17 @@ def _array(operand: Operand, arrays: dict[object, Array]) -> Array:
             values = np.eye(rows)[rng.permutation(rows)]
         arrays[key] = rng.uniform(1, 2, rows) if "Diagonal" in operand.declared else values
     return arrays[key]
+
+
+def _sparse(operand: Operand, rng: np.random.Generator) -> Any:
+    rows, columns = operand.shape
+    if operand.widths:
+        offsets = range(-operand.widths[0], operand.widths[1] + 1)
+        diagonals = [rng.random(rows - abs(k)) + len(offsets) * (k == 0) for k in offsets]
+        return scipy.sparse.diags_array(diagonals, offsets=offsets, format="csr")
+    count = round((operand.density or 0) * rows * columns)
+    places = rng.integers(rows, size=count), rng.integers(columns, size=count)
+    return scipy.sparse.csr_array((rng.random(count), places), shape=operand.shape)
 
 
 def _time(program: Program, arrays: dict[object, Array]) -> tuple[float, ...]:
@@ -159,13 +173,14 @@ def _fit(measurements: list[_Measurement], threads: int) -> Calibration:
 
 
 def _weights(own: list[_Measurement], per_copied: float) -> Array:
-    def features(m: int, k: int, n: int) -> tuple[int, ...]:
-        return *timemodel.terms(m, k, n), max(0, m * k + n * (k + m) - timemodel.CACHED_ELEMENTS)
+    def features(call: Call) -> tuple[int, ...]:
+        m, k, n = (0, 0, 0) if call.entry.work else call.sizes
+        return *timemodel.terms(call), max(0, m * k + n * (k + m) - timemodel.CACHED_ELEMENTS)
 
     seconds = np.array([each.seconds for each in own])
     copying = np.array([per_copied * each.call.copies * each.call.result.elements for each in own])
     # Dividing by the time makes it the relative error that is least.
-    table = np.array([features(*each.call.sizes) for each in own], float) / seconds[:, None]
+    table = np.array([features(each.call) for each in own], float) / seconds[:, None]
     timing = own[0].call.entry.timing
     assert isinstance(timing, Timing)
     table *= (*timing.terms, 1)

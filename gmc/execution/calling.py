@@ -9,6 +9,7 @@ import numpy as np
 from gmc.algebra.expressions import Expression, Operand, Output
 from gmc.errors import ArgumentError, ShapeError, suggestion
 from gmc.execution.foreign import numeric_array
+from gmc.execution.sparse import compressed, is_sparse
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import Plan
 from gmc.runtime.arguments import padded_diagonal
@@ -38,16 +39,25 @@ def accepted_shapes(expression: Expression) -> list[tuple[int, ...]]:
 
 
 def shaped_array(operand: Operand, value: object, may_be_stack: bool = True) -> Array:
+    if type(value) is not np.ndarray and is_sparse(value):
+        return compressed(operand, value)  # type: ignore[no-any-return]
     array = numeric_array(value, operand.name)
     if array.shape[-2:] != operand.shape or not (may_be_stack or array.ndim == 2):
         _require_shapes(operand.name, array, accepted_shapes(operand), may_be_stack)
     return array
 
 
+def as_array(value: Any) -> Array:
+    """A checked value. A sparse one stays as it is."""
+    return value if is_sparse(value) else np.asarray(value)
+
+
 def prepared(operand: Operand, array: Array, dtype: DType) -> Array:
     """The array as an evaluator takes it. Scalars stay in double precision."""
     if operand.is_scalar:
         return array.astype(np.promote_types(dtype, np.float64), copy=False)
+    if type(array) is not np.ndarray and is_sparse(array):
+        return array
     if array.dtype != dtype:
         # A dimension that only repeats is not written out.
         distinct = array[tuple(slice(None if step else 1) for step in array.strides)]

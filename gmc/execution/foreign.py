@@ -9,7 +9,9 @@ import numpy as np
 
 from gmc.algebra import expressions as algebra
 from gmc.algebra.formula import Formula
+from gmc.algebra.structures import Blocks, Kronecker, PseudoInverse
 from gmc.errors import ArgumentError
+from gmc.execution.sparse import is_sparse
 from gmc.runtime.library import Array
 
 _EXACT_INTEGERS = 2**53
@@ -43,6 +45,8 @@ def require_faithful(
         value = given[name]
         if type(value) is np.ndarray and array.dtype.kind in "fc":
             continue
+        if is_sparse(value):
+            value = array = value.data if value.format in ("csr", "csc") else value.tocoo().data
         changed = _changed_integer(value, array)
         # A lone number can cancel only in a sum.
         if changed is not None and (array.size > 1 or _has_sum(formula)):
@@ -61,7 +65,7 @@ def _require_plain_rules(value: Any, name: str) -> None:
     if isinstance(value, np.ma.MaskedArray):
         raise ArgumentError(f"{name} is a masked array. Pass {name}.filled(...) instead.")
     if hasattr(kind, "toarray") or hasattr(kind, "todense"):
-        raise ArgumentError(f"{name} is sparse, but gmc works on dense arrays only.")
+        raise ArgumentError(f"{name} is sparse, but not SciPy's kind. Convert it to a csr_array.")
     if isinstance(value, np.ndarray):
         rules = ("__matmul__", "__rmatmul__", "__array_ufunc__")
         is_plain = all(getattr(kind, rule) is getattr(np.ndarray, rule) for rule in rules)
@@ -150,6 +154,11 @@ def _axes_of(
         case algebra.Scale():
             inner(node.scalar)
             return inner(node.operand)
+        case algebra.Slice() | Kronecker() | Blocks():
+            for part in node.children:
+                inner(part)
+        case PseudoInverse():
+            return inner(node.operand)[::-1]
         case algebra.Function():
             # A diagonal keeps the labels along it.
             along = next(filter(None, inner(node.operand)), None)

@@ -1,18 +1,20 @@
-"""A formula's plans: one for each element type, and for each group of outputs that is asked for."""
+"""A formula's plans: one for each element type, group of outputs and sparsity that it meets."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
+from gmc import engine
 from gmc.algebra.formula import Formula
 from gmc.execution import native
-from gmc.execution.calling import prepared
+from gmc.execution.calling import as_array, prepared
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.once import once
+from gmc.execution.runs import native_run
+from gmc.execution.sparse import Measured, redeclared
 from gmc.planner import Options, make_plan
 from gmc.runtime.library import Array, DType
 
@@ -36,13 +38,17 @@ class Variant:
     @once
     def evaluator(self) -> native.NativeEvaluator | PythonEvaluator:
         """It is made on first use, since explaining a plan needs no BLAS."""
-        kind = native.NativeEvaluator if native.supports(self.plan) else PythonEvaluator
-        return kind(self.plan, self.dtype, self.prepared_constants)
+        is_mixed = any(step.entry.work for step in (*self.plan.setup, *self.plan.steps))
+        is_mixed |= any(value.sparsity and value.sparsity.is_given for _, value in self.plan.inputs)
+        if not is_mixed and native.supports(self.plan):
+            return native.NativeEvaluator(self.plan, self.dtype, self.prepared_constants)
+        dense = native_run if is_mixed and engine.is_ready() else None
+        return PythonEvaluator(self.plan, self.dtype, self.prepared_constants, dense)
 
     @once
     def prepared_constants(self) -> dict[str, Array]:
         return {
-            each.name: prepared(each, np.asarray(self.constants[each.name]), self.dtype)
+            each.name: prepared(each, as_array(self.constants[each.name]), self.dtype)
             for each in self.formula.inputs
             if each.name in self.constants
         }
@@ -60,15 +66,20 @@ class Variants:
 
     def __init__(self, compiled: Variant) -> None:
         self.compiled = compiled
-        self._planned = {(compiled.dtype, compiled.outputs): compiled}
+        self._planned = {(compiled.dtype, compiled.outputs, tuple[Measured, ...]()): compiled}
 
-    def get(self, dtype: DType, outputs: tuple[str, ...] = ()) -> Variant:
+    def get(
+        self, dtype: DType, outputs: tuple[str, ...] = (), sparse: tuple[Measured, ...] = ()
+    ) -> Variant:
         """Without `outputs`, it computes them all."""
         whole = self.compiled
-        key = (dtype, outputs or whole.outputs)
+        key = (dtype, outputs or whole.outputs, sparse)
         if key not in self._planned:
             formula = whole.formula if key[1] == whole.outputs else whole.formula.part(outputs)
-            names = {each.name for each in formula.inputs}
+            # A part has the declarations as written, and not those of sparse constants.
+            declared = {each.name: each for each in whole.formula.inputs}
+            formula = replace(formula, inputs=tuple(declared[each.name] for each in formula.inputs))
+            formula, names = redeclared(formula, sparse), {each.name for each in formula.inputs}
             constants = {name: value for name, value in whole.constants.items() if name in names}
             self._planned[key] = Variant(formula, whole.options, dtype, constants)
         return self._planned[key]

@@ -7,11 +7,18 @@ from typing import Any
 import matchpy
 
 from gmc.errors import OptionError, suggestion
-from gmc.kernels import elementwise, products, solves
+from gmc.kernels import elementwise, products, solves, structured
 from gmc.kernels.kernel import Condition, Kernel, Pattern
 from gmc.kernels.kinds import Traits
 
-CATALOGUE = (*products.KERNELS, *solves.KERNELS, *elementwise.OPTIONAL, *elementwise.KERNELS)
+CATALOGUE = (
+    *products.KERNELS,
+    *solves.KERNELS,
+    *elementwise.OPTIONAL,
+    *elementwise.KERNELS,
+    *structured.OPTIONAL,
+    *structured.KERNELS,
+)
 BY_NAME = {kernel.name: kernel for kernel in CATALOGUE}
 
 _Assign = matchpy.Operation.new(":=", matchpy.Arity.binary, "Assign")

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gmc.algebra.properties import REAL
-from gmc.kernels.kinds import Kind, Traits
+from gmc.kernels.kinds import Kind, Storage, Traits
 from gmc.kernels.timing import Timing
 
 Condition = Callable[[Traits], bool]
 # A count in terms of m, k and n, where X is m x k and Y is k x n. Without a Y, n is 1.
 Count = Callable[[int, int, int], int]
+Work = Callable[["Call"], int]
 
 
 class Pattern(NamedTuple):
@@ -85,6 +86,14 @@ class Kernel:
     scratch: Count = nothing
     # Factors X in single precision, so it needs float64 data and cannot overwrite X.
     mixed: bool = False
+    # In place of `flops`, for a kernel of `gmc.structured`, which runs between the engine's steps.
+    work: Work | None = None
+    # The storage of such a kernel's product, if it is not that of Y.
+    gives: Storage | None = None
+    # Only moves entries, though they count as work.
+    moves: bool = False
+    # Its result may be a view of its operand.
+    aliases: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -104,7 +113,8 @@ class Call(NamedTuple):
 
     @property
     def flops(self) -> int:
-        return self.entry.flops(*self.sizes) * self.real_operations
+        work = self.entry.work
+        return (work(self) if work else self.entry.flops(*self.sizes)) * self.real_operations
 
     @property
     def real_operations(self) -> int:

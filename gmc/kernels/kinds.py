@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from gmc.algebra.properties import (
     Shape,
     has,
 )
+from gmc.algebra.sparsity import Sparsity
 
 
 class Storage(IntEnum):
@@ -27,6 +29,29 @@ class Storage(IntEnum):
     SCALAR = 2
     LU = 3
     LDL = 4
+    SPARSE = 5
+    BAND = 6
+    # Of a sparse or banded matrix, or of a sum of Kronecker products.
+    FACTORS = 7
+    PSEUDOINVERSE = 8
+
+
+# The storages that the engine's instructions take.
+PLAIN = frozenset((Storage.DENSE, Storage.DIAGONAL, Storage.SCALAR, Storage.LU, Storage.LDL))
+
+
+def elements_of(shape: Shape, storage: Storage, estimate: Sparsity | None) -> int:
+    rows, columns = shape
+    if storage in PLAIN or storage is Storage.PSEUDOINVERSE:
+        return rows if storage is Storage.DIAGONAL else rows * columns
+    if estimate is None:
+        # The eigenvectors of two equal parts, as often as a solve applies them.
+        return rows * math.isqrt(rows) // 2
+    if storage is Storage.SPARSE:
+        return estimate.entries
+    band = min(estimate.band_entries(shape), rows * columns)
+    # A good ordering keeps much of a wide band empty.
+    return band if storage is Storage.BAND else max(band // 4, min(band, 4 * estimate.entries))
 
 
 class Kind(NamedTuple):
@@ -39,6 +64,8 @@ class Kind(NamedTuple):
     inverted: bool = False
     owned: bool = False
     constant: bool = False
+    # A dense operand has one if it could be held in another way.
+    sparsity: Sparsity | None = None
 
     @property
     def shape(self) -> Shape:
@@ -46,13 +73,19 @@ class Kind(NamedTuple):
 
     @property
     def elements(self) -> int:
-        return self.rows if self.storage is Storage.DIAGONAL else self.rows * self.columns
+        if self.storage is Storage.DENSE:
+            return self.rows * self.columns
+        return elements_of(self.shape, self.storage, self.sparsity)
 
     def transpose(self) -> Kind:
-        return Kind(self.columns, self.rows, of_transpose(self.properties), *self[3:])
+        rows, columns, flags, storage, inverted, owned, constant, estimate = self
+        estimate = estimate and estimate.transpose()
+        return Kind(
+            columns, rows, of_transpose(flags), storage, inverted, owned, constant, estimate
+        )
 
     def traits(self) -> Traits:
-        rows, columns, flags, storage, inverted, _, _ = self
+        rows, columns, flags, storage, inverted, _, _, _ = self
         relevant = flags & (_RELEVANT if flags & SQUARE else REAL)
         return Traits(relevant, storage, inverted, rows == 1, columns == 1)
 

@@ -1,5 +1,6 @@
 """How `gmc calibrate` measures a kernel: on which formulas and sizes, and for which terms."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -32,6 +33,14 @@ class Sample:
         self.symmetric, self.spd = Matrix("S", (m, m), "Symmetric"), Matrix("M", (m, m), "SPD")
         self.diagonal = Matrix("D", (m, m), "Diagonal")
         self.of_each_width = (self.a, self.x, Matrix("B", (m, 48)))
+        # Sparse operands are larger, and the band is wider where there are more columns.
+        order, self.root = 20 * m, 12 + math.isqrt(8 * m)
+        self.sparse = Matrix("Q", (order, order), density=6 / order)
+        self.small_sparse = Matrix("Q", (m + 64, m + 64), density=1 / 16)
+        self.thin = Matrix("Z", (order, m + 64), density=math.isqrt(2 * n) / (m + 64))
+        self.band = Matrix("W", (order, order), "Sparse", widths=(math.isqrt(n),) * 2)
+        self.tall = Matrix("Y", (order, n))
+        self.features, self.responses = Matrix("F", (2 * m, m // 2)), Matrix("Y", (2 * m, n))
 
 
 class Timing(NamedTuple):

@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from gmc.algebra import sparsity
 from gmc.algebra.formula import Formula
 from gmc.algebra.normalization import Normalizer
+from gmc.algebra.structures import refuse_structure
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.ungathered import UngatheredNormalizer
 from gmc.errors import FormulaError, NoKernelError
+from gmc.kernels import structured
 from gmc.kernels.catalogue import named
 from gmc.kernels.elementwise import HEADROOM
 from gmc.kernels.kernel import Kernel
 from gmc.planner import exact
 from gmc.planner.choices import Chooser
-from gmc.planner.lowering import Freedom, Lowering, factorizations
+from gmc.planner.derivations import factorizations
+from gmc.planner.lowering import Freedom, Lowering
 from gmc.planner.metrics import STACK_METRIC, CostOption, metric_for
 from gmc.planner.plan import Plan
 from gmc.planner.search import best_formulations
@@ -101,6 +105,12 @@ def _plan(
         for kernel in options.kernels
         if not (kernel.beyond_paper and is_paper) and (may_mix or not kernel.mixed)
     )
+    if is_paper:
+        refuse_structure(formula, "The paper's method")
+    if is_stack:
+        kernels = kernels.difference(structured.OPTIONAL)
+    if options.freedom is Freedom.EXACT:
+        kernels -= {structured.KRONEV}
     table = SymbolTable(
         simplifies=not is_paper,
         single_precision=dtype.char in "fF",
@@ -119,4 +129,12 @@ def _plan(
     best, fallback = best_formulations(lowering)
     names = [output.name for output in formula.outputs]
     plan = lowering.plan(best, names)
-    return replace(plan, fallback=lowering.plan(fallback, names)) if fallback else plan
+    second = fallback and lowering.plan(fallback, names)
+    if second and _largest(second) > max(sparsity.MOST_ELEMENTS, 2 * _largest(plan)):
+        # The guard's error is better than running out of memory.
+        second = None
+    return replace(plan, fallback=second) if second else plan
+
+
+def _largest(plan: Plan) -> int:
+    return max(value.elements for step in plan.steps for value in (step.result, *step.uses()))

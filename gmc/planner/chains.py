@@ -1,16 +1,20 @@
 """The default chain algorithm: the paper's dynamic program, with four additions.
 
 1. A sub-chain's properties come from all its factors, so they hold under any split.
-2. A sub-chain keeps its best solution per structure: computed, or with its inverse pending.
+2. A sub-chain keeps its best solution per structure: computed, with its inverse pending, or in
+   each storage that a product of sparse or banded matrices can have.
 3. X X^T computes X once, also when X is itself a product.
 4. On a tie, a step extends the previous result while that is still in cache.
 """
 
 from collections.abc import Callable, Collection
+from itertools import product
 
 from gmc.algebra import inference
 from gmc.algebra.properties import HERMITIAN, SYMMETRIC
 from gmc.algebra.terms import Chain, adjoint_chain, invert_chain, transpose_chain
+from gmc.kernels.kinds import PLAIN, Kind, Storage
+from gmc.planner import storages
 from gmc.planner.choices import Chooser
 from gmc.planner.trees import Tree, leaf
 
@@ -34,6 +38,7 @@ def solve_subchains(
     table: Table = [[[] for _ in chain] for _ in chain]
     for i, factor in enumerate(chain):
         table[i][i].append(leaf(factor, chooser.metric.zero))
+    is_plain = all(_is_plain(row[i][0].kind) for i, row in enumerate(table))
     for length in range(1, n):
         for i in range(n - length):
             j = i + length
@@ -42,6 +47,9 @@ def solve_subchains(
             flags = properties[i][j]
             wanted = flags | triangle if length == n - 1 else flags
             best = _mirrored(chain[i : j + 1], table[i], i, wanted, chooser)
+            if not is_plain and not all(_is_plain(table[k][k][0].kind) for k in range(i, j + 1)):
+                table[i][j] = _for_each_storage(chain, table, i, j, wanted, chooser, best)
+                continue
             # Splits that take off one factor come first, and so win ties.
             for k in (j - 1, *range(i, j - 1)):
                 for left in table[i][k]:
@@ -59,6 +67,24 @@ def solve_subchains(
     return table
 
 
+def _is_plain(kind: Kind) -> bool:
+    return kind.storage is Storage.DIAGONAL or (kind.storage in PLAIN and not kind.sparsity)
+
+
+def _for_each_storage(
+    chain: Chain, table: Table, i: int, j: int, flags: int, chooser: Chooser, known: Tree | None
+) -> list[Tree]:
+    estimate = inference.sparsity_of_chain(chain[i : j + 1])
+    best = {known.kind.storage: known} if known else {}
+    for k in (j - 1, *range(i, j - 1)):
+        for left, right in product(table[i][k], table[k + 1][j]):
+            for choice in storages.choices(left.kind, right.kind, flags, estimate, chooser):
+                cost, kind = left.cost + right.cost + choice.cost, choice.call.result
+                if kind.storage not in best or cost < best[kind.storage].cost:
+                    best[kind.storage] = Tree(cost, kind, choice, left, right)
+    return list(best.values())
+
+
 def _mirrored(
     part: Chain, row: list[list[Tree]], start: int, flags: int, chooser: Chooser
 ) -> Tree | None:
@@ -72,6 +98,8 @@ def _mirrored(
     trees = []
     for left in row[start + half - 1]:
         shared = left.kind._replace(owned=False)
+        if shared.storage not in PLAIN:
+            continue
         choice = chooser.cheapest(shared, shared.transpose(), flags, not adjoint)
         if choice:
             trees.append(

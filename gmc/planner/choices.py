@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -41,6 +41,8 @@ class Chooser:
         self.metric = metric
         self._choices: dict[tuple[Kind, Kind, int, bool], Choice | None] = {}
         self._unmatched = ""
+        # What `storages.choices` has found.
+        self.by_storage: dict[Hashable, list[Choice]] = {}
 
     def cheapest(self, left: Kind, right: Kind, properties: int, twins: bool) -> Choice | None:
         """The best way to a product with these `properties`. `twins` means right is left^T."""
@@ -105,7 +107,7 @@ def unary_call(kernel: Kernel, kind: Kind) -> Call:
     """A call that maps an operand to a result of the same shape and properties."""
     stays_diagonal = kind.storage is _DIAGONAL and kernel is not FULL
     result = kind._replace(
-        storage=_DIAGONAL if stays_diagonal else _DENSE, inverted=False, owned=True
+        storage=_DIAGONAL if stays_diagonal else _DENSE, inverted=False, owned=True, sparsity=None
     )
     return Call(kernel, (kind.rows, 1 if stays_diagonal else kind.columns, 1), (kind,), result)
 

@@ -4,9 +4,11 @@ from gmc.algebra.properties import DIAGONAL, REAL, SQUARE, closure
 from gmc.algebra.terms import Chain, transpose_chain
 from gmc.kernels.elementwise import DIAG, DIAGDOT
 from gmc.kernels.kernel import Call
-from gmc.kernels.kinds import Kind, Storage
+from gmc.kernels.kinds import PLAIN, Kind, Storage
+from gmc.kernels.structured import SPDIAG, SPDIAGDOT
 from gmc.planner.chains import Table
 from gmc.planner.choices import Choice, Chooser
+from gmc.planner.storages import converted
 from gmc.planner.trees import Tree
 
 
@@ -34,19 +36,42 @@ def _finished(left: Tree, right: Tree | None, chooser: Chooser, twins: bool = Fa
     ]
     kinds += [kinds[0].transpose()] if twins else []
     x, y = kinds[0], kinds[-1]
+    is_plain = x.storage in PLAIN and y.storage in PLAIN
+    if not is_plain and not _has_sparse_kernel(kinds):
+        return _after_conversion(left, right, chooser, twins)
     if Storage.DIAGONAL in (x.storage, y.storage):
         return left if len(kinds) == 1 else None
     flags = closure(x.properties & y.properties & REAL | DIAGONAL | SQUARE, (x.rows, x.rows))
     storage = Storage.DIAGONAL if x.rows > 1 else Storage.DENSE
     result = Kind(x.rows, x.rows, flags, storage, False, True, x.constant and y.constant)
     if len(kinds) == 1:
-        call = Call(DIAG, (x.rows, 1, 1), (x,), result)
+        call = Call(DIAG if is_plain else SPDIAG, (x.rows, 1, 1), (x,), result)
     else:
-        call = Call(DIAGDOT, (x.rows, x.columns, 1), (x, y), result)
+        call = Call(DIAGDOT if is_plain else SPDIAGDOT, (x.rows, x.columns, 1), (x, y), result)
     cost = chooser.metric.of(call)
     for inversion in (each for calls in inversions for each in calls):
         cost = chooser.metric.of(inversion) + cost
-    choice = Choice(cost, call, False, inversions[0], inversions[-1] if right else ())
+    choice = Choice(
+        cost,
+        call,
+        not is_plain and x.storage is Storage.DENSE,
+        inversions[0],
+        inversions[-1] if right else (),
+    )
     return Tree(
         (left.cost + right.cost if right else left.cost) + cost, result, choice, left, right
     )
+
+
+def _has_sparse_kernel(kinds: list[Kind]) -> bool:
+    taken = (Storage.SPARSE, Storage.BAND if len(kinds) == 1 else Storage.DENSE, Storage.DIAGONAL)
+    return all(kind.storage in taken for kind in kinds)
+
+
+def _after_conversion(left: Tree, right: Tree | None, chooser: Chooser, twins: bool) -> Tree | None:
+    def held(tree: Tree) -> Tree:
+        wanted = {Storage.BAND: Storage.SPARSE, Storage.PSEUDOINVERSE: Storage.DENSE}
+        return converted(tree, wanted.get(tree.kind.storage, tree.kind.storage), None, chooser)
+
+    sides = held(left), right and held(right)
+    return None if sides == (left, right) else _finished(*sides, chooser, twins)

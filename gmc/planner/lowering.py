@@ -1,39 +1,33 @@
 """Turns a formulation into steps, remembering every chain and definition that it has solved."""
 
+from collections import Counter
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from itertools import pairwise
 
 from gmc.algebra import inference
 from gmc.algebra.formulation import Formulation, Guard
 from gmc.algebra.normalization import NormalForm
 from gmc.algebra.properties import DIAGONAL, REAL, has
-from gmc.algebra.terms import Chain, Factor, Origin, Symbol, Terms
-from gmc.kernels.elementwise import COPY, DETSIGN, FULL, GUARD, HALF, LOGDET, TRACE
-from gmc.kernels.kernel import Call, Kernel
-from gmc.kernels.kinds import Kind, Storage
-from gmc.kernels.solves import GETRF, GETRS, POTRF, SYTRF, SYTRS, TRSM
+from gmc.algebra.sparsity import of_diagonal
+from gmc.algebra.terms import Chain, Origin, Symbol, Terms
+from gmc.kernels.elementwise import COPY, FULL, GUARD
+from gmc.kernels.kernel import Call
+from gmc.kernels.kinds import PLAIN, Kind, Storage
+from gmc.kernels.structured import SPSCAL
 from gmc.planner import chains, diagonals, paper
 from gmc.planner.choices import Chooser
+from gmc.planner.derivations import write_derived
 from gmc.planner.metrics import Cost
-from gmc.planner.plan import Plan, Ranges, Step, Value, View
+from gmc.planner.plan import UNIT, Plan, Ranges, Step, Value, View
 from gmc.planner.ranges import find_ranges
+from gmc.planner.sparse_sums import write_sparse_sum
+from gmc.planner.storages import conversion, converted
 from gmc.planner.sums import write_sum
-from gmc.planner.trees import Tree, leaf, storage_of
+from gmc.planner.trees import Tree, storage_of
 from gmc.planner.writing import Values, Writer
 
-_DERIVING_KERNELS = {
-    Origin.CHOLESKY: POTRF,
-    Origin.LU: GETRF,
-    Origin.LDL: SYTRF,
-    Origin.HALF: HALF,
-    Origin.COLUMN: COPY,
-    Origin.DIAGONAL: COPY,
-    Origin.TRACE: TRACE,
-    Origin.LOG_DETERMINANT: LOGDET,
-    Origin.SIGN: DETSIGN,
-}
-_SOLVING_KERNELS = {Origin.CHOLESKY: TRSM, Origin.LU: GETRS, Origin.LDL: SYTRS}
 # Writing a step takes about as long as looking at this many splits of a chain.
 _EFFORT_PER_STEP = 12
 
@@ -47,15 +41,6 @@ class Freedom(Enum):
     ALL = "all"
 
 
-def factorizations(kernels: frozenset[Kernel]) -> list[Origin]:
-    """The factorizations that `kernels` can both compute and solve with."""
-    return [
-        origin
-        for origin, solver in _SOLVING_KERNELS.items()
-        if solver in kernels and _DERIVING_KERNELS[origin] in kernels
-    ]
-
-
 class Lowering:
     """`effort` counts the work done so far, in a way that does not depend on the clock."""
 
@@ -65,7 +50,7 @@ class Lowering:
         self.freedom = freedom
         self.effort = 0
         self._values = Values()
-        self._trees: dict[tuple[Chain, int], Tree] = {}
+        self._trees: dict[tuple[Chain, int], list[Tree]] = {}
         self._steps: dict[tuple[Symbol, Terms], tuple[Step, ...]] = {}
 
     def cost(self, formulation: Formulation) -> Cost:
@@ -78,14 +63,28 @@ class Lowering:
         for name, symbol in zip(output_names, formulation.outputs, strict=True):
             value = self._values[symbol]
             # A result is a full array that nothing else refers to.
-            if value.storage is Storage.DIAGONAL:
+            is_taken = value.constant or value in outputs.values()
+            if symbol in self.form.sparse_outputs or value.storage not in PLAIN:
+                storage = Storage.SPARSE if symbol in self.form.sparse_outputs else Storage.DENSE
+                if value.storage is not storage:
+                    call = conversion(
+                        writer.kind_of(View(value)), storage, of_diagonal(symbol.shape[0])
+                    )
+                    call = call._replace(result=call.result._replace(constant=False))
+                    value = writer.write(call, (View(value),)).value
+                elif is_taken:
+                    value = writer.like(SPSCAL, View(value), constant=False).value
+            elif value.storage is Storage.DIAGONAL:
                 value = writer.apply(FULL, View(value), {"constant": False}).value
-            elif value.storage is Storage.DENSE and (value.constant or value in outputs.values()):
+            elif value.storage is Storage.DENSE and is_taken:
                 value = writer.apply(COPY, View(value), {"constant": False}).value
             elif value in outputs.values():
                 value = writer.scalar_copy(value)
             outputs[name] = value
+        ranges = self._ranges(formulation)
         steps += writer.steps
+        if self.form.table.has_parts:
+            steps = _without_needless_copies(steps, {*ranges.watched, *outputs.values()})
         report = self.chooser.metric.report
         reported = [replace(step, cost=report(step.cost)) for step in steps]
         merged = [
@@ -93,6 +92,7 @@ class Lowering:
             for step in steps
             if step.result.label
             and len(step.operands) == 2
+            and not step.entry.work
             and step.result not in self._values.values()
         ]
         return Plan(
@@ -102,7 +102,7 @@ class Lowering:
             steps=tuple(step for step in reported if not step.result.constant),
             cost=report(self._total(steps)),
             rewrites=(*formulation.notes, *merged),
-            ranges=self._ranges(formulation),
+            ranges=ranges,
         )
 
     def _ranges(self, formulation: Formulation) -> Ranges:
@@ -138,21 +138,13 @@ class Lowering:
 
     def _define(self, symbol: Symbol, terms: Terms) -> tuple[Step, ...]:
         writer = self._writer()
-        if symbol.source is None:
-            solve = self._solve_diagonal if symbol.diagonal_only else self._solve
-            kernels, keeps_order = self.chooser.kernels, self.form.table.keeps_sums
-            return write_sum(symbol, terms, writer, solve, kernels, keeps_order)
-        kernel = _DERIVING_KERNELS[symbol.origin]
-        if kernel not in self.chooser.kernels:
-            raise self.chooser.no_kernel(symbol.label)
-        source = writer.view(Factor(symbol.source))
-        if symbol.shape == source.shape:
-            writer.apply(kernel, source, {"storage": storage_of(symbol)})
-        else:
-            result = leaf(Factor(symbol), None).kind._replace(owned=True)
-            sizes = (max(source.shape), 1, 1)
-            writer.write(Call(kernel, sizes, (writer.kind_of(source),), result), (source,))
-        return writer.finish(symbol)
+        if symbol.origin is not Origin.DEFINITION:
+            return write_derived(symbol, writer, self.chooser)
+        solve = self._solve_diagonal if symbol.diagonal_only else partial(self._solve, symbol)
+        if storage_of(symbol) not in PLAIN:
+            return write_sparse_sum(symbol, terms, writer, solve)
+        kernels, keeps_order = self.chooser.kernels, self.form.table.keeps_sums
+        return write_sum(symbol, terms, writer, solve, kernels, keeps_order)
 
     def _guard(self, guard: Guard) -> list[Step]:
         writer = self._writer()
@@ -162,19 +154,21 @@ class Lowering:
         writer.write(Call(GUARD, (*views[0].shape, 1), kinds, verdict), views)
         return writer.steps
 
-    def _solve(self, chain: Chain, triangle: int) -> Tree:
+    def _solve(self, symbol: Symbol, chain: Chain, triangle: int) -> Tree:
+        """The best tree for a term of `symbol`, with any change to its storage."""
         if (chain, triangle) not in self._trees:
             self.effort += len(chain) ** 3 // 3 + 4 * len(chain) ** 2
             if self.freedom is Freedom.PAPER:
-                tree = paper.solve_chain(chain, self.chooser)
+                trees = [paper.solve_chain(chain, self.chooser)]
             else:
                 forbidden = () if self.freedom is Freedom.ALL else _needless_inverses(chain)
                 table = chains.solve_subchains(
                     chain, self.chooser, self._may_merge, triangle, forbidden
                 )
-                tree = self._cheapest_in_full(table[0][-1])
-            self._trees[chain, triangle] = tree
-        return self._trees[chain, triangle]
+                trees = table[0][-1]
+            self._trees[chain, triangle] = trees
+        held = storage_of(symbol), symbol.sparsity, self.chooser
+        return self._cheapest_in_full([converted(t, *held) for t in self._trees[chain, triangle]])
 
     def _solve_diagonal(self, chain: Chain, triangle: int) -> Tree:
         self.effort += len(chain) ** 3 // 3 + 8 * len(chain) ** 2
@@ -184,8 +178,8 @@ class Lowering:
     def _cheapest_in_full(self, trees: list[Tree]) -> Tree:
         if not trees:
             raise self.chooser.no_kernel()
-        if len(trees) == 1:
-            return trees[0]
+        if not trees[-1].kind.inverted or len(trees) == 1:
+            return min(trees, key=lambda tree: tree.cost)
         computed, pending = trees
         if not self.chooser.can_invert(pending.kind):
             return computed
@@ -201,6 +195,35 @@ class Lowering:
         # Substitution does not mind a diagonal scaling, whereas pivoting does.
         shapes = [_common_structure(left), _common_structure(right)]
         return all(shapes) and any(has(shape, DIAGONAL) for shape in shapes)
+
+
+def _without_needless_copies(steps: list[Step], kept: set[Value]) -> list[Step]:
+    """What is formed only to be copied, as a result is, becomes that copy."""
+    reads = Counter(value for step in steps for value in step.uses())
+    by_result = {}
+    for step in steps:
+        by_result[step.result] = step
+        if step.kernel not in ("copy", "spscal") or step.alpha != UNIT:
+            continue
+        (view,), result = step.operands, step.result
+        source, maker = view.value, by_result.get(view.value)
+        is_new = maker and maker.entry.work and not maker.entry.aliases
+        is_alike = (source.shape, source.storage, source.constant) == (
+            result.shape,
+            result.storage,
+            result.constant,
+        )
+        if (
+            maker
+            and is_new
+            and is_alike
+            and not view.transposed
+            and reads[source] == 1
+            and source not in kept
+        ):
+            del by_result[result]
+            by_result[source] = replace(maker, result=result)
+    return list(by_result.values())
 
 
 def _needless_inverses(chain: Chain) -> set[tuple[int, int]]:

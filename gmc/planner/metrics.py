@@ -114,8 +114,8 @@ def _free_for_constants(metric: Metric) -> Metric:
 
 
 def _paper_flops(call: Call) -> int:
-    count = call.entry.paper_flops or call.entry.flops
-    return count(*call.sizes) * call.real_operations
+    count = call.entry.paper_flops
+    return count(*call.sizes) * call.real_operations if count else call.flops
 
 
 def _elements_moved(call: Call) -> int:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from gmc.algebra.inference import of_transpose
 from gmc.algebra.properties import Shape
+from gmc.algebra.sparsity import Sparsity
 from gmc.kernels.kernel import Call, Kernel
-from gmc.kernels.kinds import Storage
+from gmc.kernels.kinds import PLAIN, Storage, elements_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +24,16 @@ class Value:
     constant: bool = False
     # A running sum. If the total is symmetric, only its lower triangle matters so far.
     partial: bool = False
+    sparsity: Sparsity | None = None
 
     @property
     def elements(self) -> int:
-        return self.shape[0] if self.storage is Storage.DIAGONAL else self.shape[0] * self.shape[1]
+        return elements_of(self.shape, self.storage, self.sparsity)
 
     @property
     def is_flat(self) -> bool:
         """Whether it is held as a 1-D array: a vector or a diagonal."""
-        return self.storage is Storage.DIAGONAL or 1 in self.shape
+        return self.storage is Storage.DIAGONAL or (1 in self.shape and self.storage in PLAIN)
 
     @property
     def is_vector(self) -> bool:
@@ -93,6 +95,8 @@ class Step:
     beta: Multiplier = UNIT
     # The terms of a `scalar` step.
     summands: tuple[Multiplier, ...] = ()
+    # The sizes and indices that a kernel of `gmc.structured` takes beside its operands.
+    detail: tuple[Any, ...] = ()
 
     @property
     def entry(self) -> Kernel:

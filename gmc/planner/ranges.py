@@ -16,10 +16,19 @@ from typing import Literal, NamedTuple
 from gmc.algebra.formulation import Formulation
 from gmc.algebra.normalization import NormalForm
 from gmc.algebra.properties import HERMITIAN, SYMMETRIC
-from gmc.algebra.terms import Coefficient, Origin, Symbol, Term, Terms, spread_of, symbols_in
+from gmc.algebra.terms import (
+    Coefficient,
+    Origin,
+    Symbol,
+    Term,
+    Terms,
+    sources_of,
+    spread_of,
+    symbols_in,
+)
 from gmc.kernels.elementwise import HEADROOM
 from gmc.kernels.kernel import Call
-from gmc.kernels.kinds import Kind, Storage
+from gmc.kernels.kinds import PLAIN, Kind, Storage
 from gmc.planner.plan import UNIT, Multiplier, Plan, Power, Ranges, Step, Value, View
 from gmc.planner.writing import Values
 
@@ -27,6 +36,8 @@ from gmc.planner.writing import Values
 _WIDEST_LITERAL = 2.0**120
 # These are of a usual size whatever their matrix is.
 _OF_DETERMINANTS = (Origin.LOG_DETERMINANT, Origin.SIGN)
+_EXEMPT_FUNCTIONS = ("potrf", "getrf", "sytrf", "half", "logdet", "detsign")
+_EXEMPT_STORAGES = (Storage.SCALAR, Storage.FACTORS, Storage.PSEUDOINVERSE)
 _LOW_RANK = ("ger", "gemm", "syrk", "syr2k", "gemmt")
 # They may apply their multiplier to a vector, and not to the product.
 _SCALE_VECTORS = ("gemv", "symv", "dot", "ger", "gemm", "symm")
@@ -103,8 +114,8 @@ def find_ranges(
             multipliers.append(reduce(_Spread.times, [coefficient] * power, _NONE))
         inherited = outside.get(symbol, _NONE)
         is_displaced = is_watched = inherited != _NONE or symbol in inside
-        if is_displaced and symbol.source:
-            pass_on(inherited, [symbol.source])
+        if is_displaced:
+            pass_on(inherited, sources_of(symbol))
         for term in formulation.definitions.get(symbol, ()):
             spread, is_gathered = inherited.times(term.coefficient), _is_gathered(term.coefficient)
             factors = [each.symbol for each in term.chain]
@@ -227,9 +238,10 @@ class _Checker:
             if is_watched and step.entry.factors:
                 matrix = step.special_first[0].value
                 if matrix not in self._measured:
-                    yield check(
-                        [matrix], "largest", bool(matrix.properties & (SYMMETRIC | HERMITIAN))
+                    is_half = matrix.storage in PLAIN and matrix.properties & (
+                        SYMMETRIC | HERMITIAN
                     )
+                    yield check([matrix], "largest", bool(is_half))
             yield step
             if not is_watched or not _may_leave_range(step):
                 continue
@@ -243,15 +255,18 @@ class _Checker:
             vectors = [value for value in operands if is_scaled and value.is_vector]
             if len(set(vectors)) > 1:
                 yield check(vectors, "entries")
-            is_half = result in self._half_filled
-            yield check([result, *vectors * (len(set(vectors)) == 1)], "entries", is_half)
+            yield check(
+                [result, *vectors * (len(set(vectors)) == 1)],
+                "entries",
+                result in self._half_filled,
+            )
             self._measured.add(result)
 
 
 def _may_leave_range(step: Step) -> bool:
     """Factors have the scale of their matrix, and a logarithm is always in range."""
-    is_exempt = step.kernel in ("potrf", "getrf", "sytrf", "half", "logdet", "detsign")
-    return bool(step.flops) and not is_exempt and step.result.storage is not Storage.SCALAR
+    is_exempt = step.entry.moves or step.entry.function in _EXEMPT_FUNCTIONS
+    return bool(step.flops) and not is_exempt and step.result.storage not in _EXEMPT_STORAGES
 
 
 def _check(

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from gmc import limits
 from gmc.algebra import distribution, lowrank, sharing
 from gmc.algebra.formulation import Formulation, Rewrite
+from gmc.algebra.structure.opening import guarded_schur, open_structures
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import Term
 from gmc.errors import Error, NoKernelError
@@ -22,6 +23,14 @@ _RULES = {
     Freedom.STABLE: (*_EXACT, distribution.apply_sums, *_REGROUPING),
     Freedom.ALL: (*_EXACT, distribution.multiply_out, *_REGROUPING, lowrank.unguarded_identities),
 }
+# These come first, on formulas with Kronecker products, blocks or slices.
+_OPENING: dict[Freedom, tuple[Rule, ...]] = {
+    Freedom.PAPER: (),
+    Freedom.EXACT: (open_structures, distribution.apply_products),
+    Freedom.STABLE: (open_structures, distribution.apply_sums),
+    Freedom.ALL: (open_structures, distribution.multiply_out),
+}
+_GUARDED = (lowrank.guarded_woodbury, guarded_schur)
 # In units of `Lowering.effort`, and about a third of a second.
 _BUDGET = 80_000
 # The search also ends once this many expansions in a row have found nothing better.
@@ -32,23 +41,29 @@ def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | No
     """The cheapest formulation found, and its fallback if it has guards."""
     form = lowering.form
     written = Formulation.as_written(form.outputs)
-    start = _factored(written, lowering)
-    if start is not written:
+    rules = _RULES[lowering.freedom]
+    opening = _OPENING[lowering.freedom] if form.table.has_parts else ()
+    opened = (
+        _search(written, opening, lowering, _BUDGET, keeps_inverses=True) if opening else written
+    )
+    start = _factored(opened, lowering)
+    if start is not opened:
         try:
             lowering.cost(start)
         except NoKernelError:
-            start = written
-    rules = _RULES[lowering.freedom]
+            start = opened
     if not rules or _is_plain_chain(written):
         return start, None
     may_guard = (
         lowering.freedom is not Freedom.EXACT
         and GUARD in lowering.chooser.kernels
         and not any(symbol.constant for symbol in form.inputs)
-        and next(lowrank.guarded_woodbury(start, form.table), None) is not None
+        and next(_rewrites(opened, _GUARDED, form.table), None) is not None
     )
     best = _search(start, rules, lowering, _BUDGET // 2 if may_guard else _BUDGET)
     if may_guard:
+        tried = _search(opened, (*_GUARDED, *opening), lowering, _BUDGET // 4, keeps_inverses=True)
+        start = _factored(tried, lowering) if tried.guards else start
         guarded = _search(start, (lowrank.guarded_woodbury, *rules), lowering, _BUDGET // 2)
         if lowering.cost(guarded) < lowering.cost(best):
             return guarded, best if guarded.guards else None
@@ -58,14 +73,22 @@ def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | No
 def _is_plain_chain(formulation: Formulation) -> bool:
     """One product of distinct inputs, where no rewrite can help."""
     chains = list(formulation.chains())
-    return len(chains) == 1 and len({factor.symbol for factor in chains[0]}) == len(chains[0])
+    symbols = {factor.symbol for factor in chains[0]} if len(chains) == 1 else None
+    return (
+        symbols is not None and len(symbols) == len(chains[0]) and not any(s.parts for s in symbols)
+    )
 
 
 def _search(
-    start: Formulation, rules: Sequence[Rule], lowering: Lowering, budget: int
+    start: Formulation,
+    rules: Sequence[Rule],
+    lowering: Lowering,
+    budget: int,
+    keeps_inverses: bool = False,
 ) -> Formulation:
+    """With `keeps_inverses`, they are factored only to be costed, so that rules still see them."""
     deadline = lowering.effort + budget
-    best, best_cost = start, lowering.cost(start)
+    best, best_cost = start, lowering.cost(_factored(start, lowering) if keeps_inverses else start)
     seen = {frozenset(start.definitions.items())}
     # The counter makes the earlier, shorter derivation win a tie.
     frontier = [(best_cost, 0, start)]
@@ -78,7 +101,9 @@ def _search(
         for rewrite in _rewrites(current, rules, table):
             if lowering.effort > deadline:
                 return best
-            candidate = _factored(current.after(rewrite), lowering)
+            rewritten = current.after(rewrite)
+            factored = _factored(rewritten, lowering)
+            candidate = rewritten if keeps_inverses else factored
             lowering.effort += 3 * len(candidate.order)
             key = frozenset(candidate.definitions.items())
             if key in seen or max(map(len, candidate.chains()), default=0) > limits.CHAIN_FACTORS:
@@ -87,7 +112,7 @@ def _search(
             if scalings is not None and not _scalings(candidate, table) <= scalings:
                 continue
             try:
-                cost = lowering.cost(candidate)
+                cost = lowering.cost(factored)
             except Error:
                 continue
             heapq.heappush(frontier, (cost, len(seen), candidate))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import operator
 import os
 import platform
 import re
@@ -33,8 +34,12 @@ _FILE_BYTES = 1 << 20
 _TICK = 2.0**-40
 
 
-def terms(m: int, k: int, n: int) -> tuple[int, ...]:
+def terms(call: Call) -> tuple[int, ...]:
     """A call's time is a weighted sum of these: overhead, arithmetic, factoring, and traffic."""
+    if call.entry.work:
+        read = sum(kind.elements for kind in call.operands)
+        return 1, call.entry.work(call), 0, read, 0, call.result.elements
+    m, k, n = call.sizes
     return 1, m * k * n, m * k * k, m * k, k * n, m * n
 
 
@@ -93,7 +98,11 @@ class TimeModel:
 
         def seconds(call: Call) -> float:
             (m, k, n), name = call.sizes, call.entry.name
-            if name in weights:
+            time: float
+            if call.entry.work and name in weights:
+                overhead, per_operation, *others = map(operator.mul, weights[name], terms(call))
+                time = overhead + arithmetic * per_operation + width * sum(others)
+            elif name in weights:
                 overhead, mkn, mkk, mk, kn, mn = weights[name]
                 time = overhead + arithmetic * m * k * (mkn * n + mkk * k)
                 time += width * (mk * m * k + n * (kn * k + mn * m))

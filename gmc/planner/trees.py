@@ -11,7 +11,13 @@ from gmc.kernels.kinds import Kind, Storage
 from gmc.planner.choices import Choice
 from gmc.planner.metrics import Cost
 
-_FACTORED = {Origin.LU: Storage.LU, Origin.LDL: Storage.LDL}
+_FACTORED = {
+    Origin.LU: Storage.LU,
+    Origin.LDL: Storage.LDL,
+    Origin.SPARSE_FACTORS: Storage.FACTORS,
+    Origin.SPECTRUM: Storage.FACTORS,
+    Origin.PSEUDOINVERSE: Storage.PSEUDOINVERSE,
+}
 
 
 class Tree(NamedTuple):
@@ -36,6 +42,8 @@ def leaf(factor: Factor, zero: Cost) -> Tree:
     symbol = factor.symbol
     flags = inference.of_factor(factor)
     kind = Kind(*factor.shape, flags, storage_of(symbol), factor.inverted, False, symbol.constant)
+    if estimate := symbol.sparsity:
+        kind = kind._replace(sparsity=estimate.transpose() if factor.transposed else estimate)
     return Tree(zero, kind, factor=factor)
 
 
@@ -44,4 +52,11 @@ def storage_of(symbol: Symbol) -> Storage:
         return Storage.SCALAR
     if symbol.shape[0] > 1 and has(symbol.properties, DIAGONAL | SQUARE):
         return Storage.DIAGONAL
-    return _FACTORED.get(symbol.origin, Storage.DENSE)
+    estimate = symbol.sparsity
+    if estimate is None or symbol.origin in _FACTORED:
+        return _FACTORED.get(symbol.origin, Storage.DENSE)
+    if symbol.origin is Origin.INPUT:
+        return Storage.SPARSE if estimate.is_given else Storage.DENSE
+    if estimate.suits_band(symbol.shape):
+        return Storage.BAND
+    return Storage.SPARSE if estimate.suits_sparse(symbol.shape) else Storage.DENSE

@@ -3,12 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+from gmc.algebra.sparsity import Sparsity
 from gmc.algebra.terms import ONE, Coefficient, Factor, Symbol, Term, render
 from gmc.kernels.elementwise import CONJ, SCALAR
 from gmc.kernels.kernel import Call, Kernel
-from gmc.kernels.kinds import Kind
+from gmc.kernels.kinds import PLAIN, Kind, Storage
+from gmc.kernels.structured import SPCONJ
 from gmc.planner.choices import Chooser, unary_call
 from gmc.planner.plan import UNIT, Multiplier, Power, Step, Value, View
+from gmc.planner.storages import conversion
 from gmc.planner.trees import Tree, storage_of
 
 
@@ -19,7 +22,8 @@ class Values(dict[Symbol, Value]):
         # An error about a factorization names the matrix.
         is_factor = symbol.source and symbol.source.shape == symbol.shape
         label = symbol.source.label if symbol.source and is_factor else symbol.label
-        value = Value(symbol.shape, symbol.properties, storage_of(symbol), label, symbol.constant)
+        form = symbol.shape, symbol.properties, storage_of(symbol)
+        value = Value(*form, label, symbol.constant, False, symbol.sparsity)
         self[symbol] = value
         return value
 
@@ -42,9 +46,12 @@ class Writer:
         **details: Any,
     ) -> View:
         kind = call.result
-        value = Value(kind.shape, kind.properties, kind.storage, label, kind.constant, partial)
+        value = Value(
+            kind.shape, kind.properties, kind.storage, label, kind.constant, partial, kind.sparsity
+        )
         self.steps.append(Step(call, self._chooser.metric.of(call), operands, value, **details))
-        self._written.add(value)
+        if not call.entry.work:
+            self._written.add(value)
         return View(value)
 
     def apply(
@@ -55,6 +62,17 @@ class Writer:
         if result:
             call = call._replace(result=call.result._replace(**result))
         return self.write(call, (view,), **details)
+
+    def converted(self, view: View, storage: Storage, estimate: Sparsity | None = None) -> View:
+        if view.value.storage is storage:
+            return view
+        return self.write(conversion(self.kind_of(view), storage, estimate), (view,))
+
+    def like(self, kernel: Kernel, view: View, **result: Any) -> View:
+        """Write a step of `gmc.structured` whose result is held as its operand is."""
+        kind = self.kind_of(view)
+        call = Call(kernel, (*kind.shape, 1), (kind,), kind._replace(**result))
+        return self.write(call, (view,), view.value.label)
 
     def scalar_copy(self, value: Value) -> Value:
         result = Kind(1, 1, value.properties, value.storage)
@@ -70,10 +88,10 @@ class Writer:
 
     def kind_of(self, view: View) -> Kind:
         value = view.value
-        owned = value in self._written
-        return Kind(
-            *view.shape, view.properties, value.storage, view.inverted, owned, value.constant
-        )
+        owned, estimate = value in self._written, value.sparsity
+        estimate = estimate.transpose() if estimate and view.transposed else estimate
+        form = *view.shape, view.properties, value.storage
+        return Kind(*form, view.inverted, owned, value.constant, estimate)
 
     def multiplier(self, coefficient: Coefficient) -> Multiplier:
         if coefficient == ONE:
@@ -123,5 +141,7 @@ class Writer:
     def _conjugate(self, view: View) -> View:
         """BLAS conjugates only while it transposes, so a conjugate is a copy."""
         stored = View(view.value)
-        kept = {"storage": view.value.storage}
+        if view.value.storage not in PLAIN:
+            return view._replace(value=self.like(SPCONJ, stored).value)
+        kept = {"storage": view.value.storage, "sparsity": view.value.sparsity}
         return view._replace(value=self.apply(CONJ, stored, kept, label=view.value.label).value)

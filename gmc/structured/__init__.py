@@ -8,28 +8,39 @@ changes an operand, and only `sparse`, `select` and `todense` may return its mem
 
 from gmc.structured.arguments import measure, sparse
 from gmc.structured.band_factors import gbtrf
+from gmc.structured.compositions import block, flat, kron, part, regroup, sparse_diagonal
+from gmc.structured.determinants import det
 from gmc.structured.elementwise import entries, rowdivide, rowscale, spadd, spdiag, spscal
 from gmc.structured.factors import spdetsign, spinv, splogdet, sptrs
 from gmc.structured.least_squares import gels, pinv
 from gmc.structured.products import gbgbmm, gbmm, spdiagdot, spgemm, spgemm_dense, spmm
 from gmc.structured.selections import select, selection
 from gmc.structured.sparse_factors import sptrf
+from gmc.structured.spectra import kronev
 from gmc.structured.storage import toband, todense, tosparse
 
 __all__ = [
+    "block",
+    "det",
     "entries",
+    "flat",
     "gbgbmm",
     "gbmm",
     "gbtrf",
     "gels",
+    "kron",
+    "kronev",
     "measure",
+    "part",
     "pinv",
+    "regroup",
     "rowdivide",
     "rowscale",
     "select",
     "selection",
     "spadd",
     "sparse",
+    "sparse_diagonal",
     "spdetsign",
     "spdiag",
     "spdiagdot",

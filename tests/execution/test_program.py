@@ -108,7 +108,7 @@ def test_an_unaligned_array_is_read_correctly():
         ((a, [[1], [1, 2]]), {}, TypeError, "B is not an array of numbers"),
         ((a, None), {}, TypeError, "B has elements of type object"),
         ((np.ma.masked_less(a, 0), b), {}, TypeError, "A is a masked array"),
-        ((scipy.sparse.csr_array(a), b), {}, TypeError, "A is sparse"),
+        ((scipy.sparse.csr_array(b), b), {}, ValueError, "A must have the shape"),
     ],
 )
 def test_bad_arguments(arguments, named, error, message):

@@ -15,6 +15,7 @@ SEEDS = {
     "large": 40,
     "long": 10,
     "range": 100,
+    "structured-awkward": 150,
     "solves": 100,
     "singular": 100,
     "jit-cancelling": 60,

@@ -3,10 +3,20 @@
 from support.trials import extremes, solves
 from support.trials.cancelling import CancellingMaker, LargeMaker, PairMaker
 from support.trials.judging import judged
+from support.trials.structures import AwkwardMaker, StructuredMaker, structure_at_any_size
 
 
 def _formulas(make, **settings):
     return lambda seed, **options: judged(make(seed), **settings, **options)
+
+
+def _structured(make, **settings):
+    def trial(seed, **options):
+        with structure_at_any_size():
+            cost = "time" if seed % 12 < 4 else "flops"
+            return judged(make(seed), **{"cost": cost} | settings | options)
+
+    return trial
 
 
 FAMILIES = {
@@ -15,6 +25,8 @@ FAMILIES = {
     "large": _formulas(LargeMaker, is_small=False),
     "long": _formulas(extremes.LongMaker, is_small=False),
     "range": _formulas(extremes.RangeMaker),
+    "structured": _structured(StructuredMaker),
+    "structured-awkward": _structured(AwkwardMaker),
     "solves": solves.solve,
     "singular": solves.singular,
     "jit-cancelling": _formulas(CancellingMaker, jit=True),

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import issparse
 
 import gmc
 from gmc.algebra.expressions import Output
@@ -58,6 +59,10 @@ class Maker:
         self.arguments[scalar.name] = np.finfo(self.dtype).dtype.type(value)
         return scalar
 
+    def given(self, arguments):
+        """As gmc gets them."""
+        return arguments
+
     def formula(self):
         result = self.result()
         return Formula.of([*self.outputs, Output("Z", result)])
@@ -95,7 +100,7 @@ def judged(maker, jit=False, is_small=True, **options):
     """The worst result's error over its yardstick. None if that is as large as a result."""
     formula, dtype = maker.formula(), maker.dtype
     arguments = {operand.name: maker.arguments[operand.name] for operand in formula.inputs}
-    cost = as_if_large(maker) if is_small else "time"
+    cost = options.pop("cost", None) or (as_if_large(maker) if is_small else "time")
     text = written.source(formula, has_effect=jit and maker.pick(False, True))
     plain = (written.function if jit else written.in_own_precision)(text, dtype)
     with np.errstate(all="ignore"):
@@ -116,7 +121,8 @@ def judged(maker, jit=False, is_small=True, **options):
                 properties = {name: each for name, each in declared.items() if each}
                 runs = jitted_runs(plain, arguments, cost=cost, properties=properties, **options)
             else:
-                runs = [gmc.compile(formula, cost=cost, **options).run(arguments).values()]
+                results = gmc.compile(formula, cost=cost, **options).run(maker.given(arguments))
+                runs = [[r.toarray() if issparse(r) else r for r in results.values()]]
         except np.linalg.LinAlgError as error:
             return Verdict(np.inf, f"{case}\nraises {error!r}")
         return Verdict(worst([distances(run, expected) / yardstick for run in runs]), case)

@@ -2,12 +2,14 @@
 
 import linecache
 import warnings
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
 
 from gmc.algebra import expressions as e
+from gmc.algebra import structures
 
 TYPES = tuple(map(np.dtype, (np.float64, np.float32, np.complex128, np.complex64)))
 
@@ -61,6 +63,25 @@ def source(formula, has_effect=False):
                 return f"np.trace({name(node.operand)})"
             case e.LogDeterminant():
                 return f"np.linalg.slogdet({name(node.operand)})[1]"
+            case e.DeterminantSign():
+                return f"np.linalg.slogdet({name(node.operand)})[0]"
+            case e.Zero():
+                return f"np.zeros({node.shape}, dtype)"
+            case e.Slice():
+                rows, columns = (
+                    f"{r.start}:{r.stop if r.stop >= 0 else ''}:{r.step}"
+                    for r in (node.rows, node.columns)
+                )
+                return f"{name(node.operand)}[{rows}, {columns}]"
+            case structures.Kronecker():
+                return f"np.kron({', '.join(map(name, node.parts))})"
+            case structures.Blocks():
+                rows = (f"[{', '.join(map(name, row))}]" for row in node.grid)
+                return f"np.block([{', '.join(rows)}])"
+            case structures.PseudoInverse():
+                return f"np.linalg.pinv({name(node.operand)})"
+            case structures.Determinant():
+                return f"np.linalg.det({name(node.operand)})"
         raise NotImplementedError(node)
 
     results = ", ".join(map(name, formula.outputs))
@@ -84,11 +105,13 @@ def in_own_precision(text, dtype):
         return scipy.linalg.lu_solve(factored(matrix), np.eye(len(matrix), dtype=dtype))
 
     def slogdet(matrix):
-        logarithm = np.log(abs(factored(matrix)[0].diagonal())).sum()
+        factors, swaps = factored(matrix)
+        logarithm = np.log(abs(factors.diagonal())).sum()
+        sign = np.sign(factors.diagonal()).prod() * (-1) ** np.sum(swaps != range(len(swaps)))
         # OpenBLAS's reciprocal of a subnormal pivot overflows.
-        return (None, logarithm) if np.isfinite(logarithm) else np.linalg.slogdet(matrix)
+        return (sign, logarithm) if np.isfinite(logarithm) else np.linalg.slogdet(matrix)
 
-    return function(text, dtype, _library(inverse, slogdet))
+    return function(text, dtype, _library(inverse, slogdet, partial(scipy.linalg.pinv, rtol=1e-15)))
 
 
 def factored(matrix):
@@ -104,7 +127,7 @@ def widened(values):
 
 
 def reference(text, dtype, arguments):
-    library = _library(lambda a: _eliminated(a)[0], lambda a: (None, _eliminated(a)[1]))
+    library = _library(lambda a: _eliminated(a)[0], lambda a: _eliminated(a)[1:], _pseudoinverse)
     wide = {
         name: widened(np.asarray(value, np.result_type(value, dtype.char.lower())))
         for name, value in arguments.items()
@@ -122,20 +145,37 @@ class _SummedByHalves(np.ndarray):
         return self[:, :half] @ other[:half] + self[:, half:] @ other[half:]
 
 
-def _library(inverse, slogdet):
-    linalg = SimpleNamespace(inv=inverse, slogdet=slogdet)
-    return SimpleNamespace(eye=np.eye, diag=np.diag, trace=np.trace, linalg=linalg)
+def _library(inverse, slogdet, pinv):
+    def det(matrix):
+        sign, logarithm = slogdet(matrix)
+        return sign * np.exp(logarithm)
+
+    linalg = SimpleNamespace(inv=inverse, slogdet=slogdet, det=det, pinv=pinv)
+    names = ("eye", "zeros", "diag", "trace", "kron", "block")
+    return SimpleNamespace(**{name: getattr(np, name) for name in names}, linalg=linalg)
+
+
+def _pseudoinverse(matrix):
+    """Of full rank, in any precision, by Gram-Schmidt done twice."""
+    if len(matrix) < matrix.shape[1]:
+        return _pseudoinverse(matrix.T).T
+    basis = np.array(matrix)
+    for k in range(basis.shape[1]):
+        for _ in range(2):
+            basis[:, k] -= basis[:, :k] @ (basis[:, :k].T.conj() @ basis[:, k])
+        basis[:, k] /= np.sqrt(np.sum(abs(basis[:, k]) ** 2))
+    return _eliminated(basis.T.conj() @ np.asarray(matrix))[0] @ basis.T.conj()
 
 
 def _eliminated(matrix):
-    """The inverse and log |det| in any precision, by LU with partial pivoting."""
-    order = len(matrix)
+    """The inverse, and the sign and logarithm of det, in any precision, by pivoted LU."""
+    order, sign = len(matrix), 1
     rows = np.hstack([np.asarray(matrix), np.eye(order, dtype=matrix.dtype)])
     for k in range(order):
         best = k + np.argmax(abs(rows[k:, k]))
-        rows[[k, best]] = rows[[best, k]]
+        rows[[k, best]], sign = rows[[best, k]], sign if best == k else -sign
         rows[k + 1 :, k + 1 :] -= np.outer(rows[k + 1 :, k] / rows[k, k], rows[k, k + 1 :])
     inverse = rows[:, order:]
     for k in reversed(range(order)):
         inverse[k] = (inverse[k] - rows[k, k + 1 : order] @ inverse[k + 1 :]) / rows[k, k]
-    return inverse, np.log(abs(rows.diagonal())).sum()
+    return inverse, sign * np.sign(rows.diagonal()).prod(), np.log(abs(rows.diagonal())).sum()

@@ -1,0 +1,1 @@
+"""Kronecker products, blocks and slices in the normal form, and the rewrites that open them."""
