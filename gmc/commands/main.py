@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import gmc
 from gmc.codegen.c_interface import DEFAULT_NAME
@@ -65,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
         "PATH:KEY picks from an archive; a scalar may be a number",
     )
     run.add_argument("--out", type=Path, default=Path(), help="the folder for the results")
-    run.add_argument("--format", choices=("npy", "csv", "mat", "mtx"), default="npy")
+    run.add_argument("--format", choices=("npy", "npz", "csv", "mat", "mtx"), default="npy")
     run.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="in CSV files: . or ,")
     run.add_argument("--no-check", action="store_true", help="trust the declared properties")
     run.add_argument("--force", action="store_true", help="replace existing result files")
@@ -136,7 +137,7 @@ def _refuse_to_replace(paths: Iterable[Path], force: bool) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     from gmc.files.operands import read_operand
-    from gmc.files.results import result_paths, write_results
+    from gmc.files.results import MODEST_BYTES, memory_bytes, result_paths, write_results
 
     program = _compile(arguments)
     sources: dict[str, str] = {}
@@ -158,10 +159,19 @@ def _run(arguments: argparse.Namespace) -> int:
             name: read_operand(source, program.operands[name], arguments.decimal)
             for name, source in sources.items()
         }
-    write_results(program.run(values, check=not arguments.no_check), paths)
+    results = program.run(values, check=not arguments.no_check)
+    # A formula of full matrices asks for full results, however its files store the operands.
+    is_sparse = any("Sparse" in operand.declared for operand in program.operands.values())
+    written = write_results(results, paths, MODEST_BYTES if is_sparse else memory_bytes())
     for name, path in paths.items():
-        print(f"{name}: {path}")
+        print(f"{name}: {path}{_sparsity(written[name])}")
     return FINE
+
+
+def _sparsity(array: Any) -> str:
+    if not hasattr(array, "nnz"):
+        return ""
+    return f" (sparse, {array.shape[0]} x {array.shape[1]}, {array.nnz:,} stored)"
 
 
 def _calibrate(arguments: argparse.Namespace) -> int:

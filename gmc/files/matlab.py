@@ -8,13 +8,13 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from io import BufferedIOBase
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 
 from gmc.files.numerals import EXACT_INTEGERS
-from gmc.files.wanted import Variable, Wanted, densified
+from gmc.files.wanted import Variable, Wanted
 from gmc.runtime.library import Array, Shape
 
 _HEADER_BYTES = 128
@@ -25,7 +25,7 @@ _NUMERIC = ("double", "single", *(f"{u}int{bits}" for bits in (8, 16, 32, 64) fo
 _CLASSES = dict(enumerate(("cell", "struct", "object", "char", "sparse", *_NUMERIC, "function"), 1))
 
 
-def read(file: BufferedIOBase, wanted: Wanted) -> Array:
+def read(file: BufferedIOBase, wanted: Wanted) -> Any:
     is_version_4 = scipy.io.matlab.matfile_version(file)[0] == 0
     try:
         listed = scipy.io.whosmat(file) if is_version_4 else list(_variables(file))
@@ -33,7 +33,7 @@ def read(file: BufferedIOBase, wanted: Wanted) -> Array:
         raise ValueError("it is cut short, or has other bytes among its variables.") from None
     counts = Counter(name for name, _, _ in listed)
 
-    def load(name: str, shape: Shape, kind: str) -> Array:
+    def load(name: str, shape: Shape, kind: str) -> Any:
         if kind == "sparse":
             wanted.require_fit(shape)
         else:
@@ -47,8 +47,7 @@ def read(file: BufferedIOBase, wanted: Wanted) -> Array:
             loaded = scipy.io.loadmat(file, variable_names=[name] * counts[name])[name]
         if isinstance(loaded, str):
             raise ValueError(loaded)
-        array = densified(loaded) if hasattr(loaded, "toarray") else _in_class(loaded, kind)
-        return array.reshape(shape)
+        return loaded if hasattr(loaded, "toarray") else _in_class(loaded, kind).reshape(shape)
 
     numeric = (*_NUMERIC, "sparse", "logical")
     return wanted.pick(
@@ -106,6 +105,9 @@ def _described(start: bytes, order: str) -> tuple[str, Shape, str]:
     return field().decode("latin1"), shape, kind
 
 
-def write(file: IO[bytes], name: str, array: Array) -> None:
+def write(file: IO[bytes], name: str, array: Any) -> None:
+    if not isinstance(array, np.ndarray):
+        # The format has no sparse matrices in single precision.
+        array = array.astype(np.promote_types(array.dtype, np.float64), copy=False)
     variable = name if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", name) else "result"
     scipy.io.savemat(file, {variable: array})

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from gmc.files.numerals import complex_array
-from gmc.files.wanted import Variable, Wanted, densified
+from gmc.files.wanted import Variable, Wanted
 from gmc.runtime.library import Array
 
 _NUMERIC = re.compile(r"double|single|logical|u?int(8|16|32|64)")
 
 
-def read(file: BufferedIOBase, wanted: Wanted) -> Array:
+def read(file: BufferedIOBase, wanted: Wanted) -> Any:
     try:
         import h5py
     except ImportError:
@@ -35,7 +35,7 @@ def read(file: BufferedIOBase, wanted: Wanted) -> Array:
         return wanted.pick(variables)
 
 
-def _load(node: Any, kind: str, wanted: Wanted) -> Array:
+def _load(node: Any, kind: str, wanted: Wanted) -> Any:
     if node.attrs.get("MATLAB_empty"):
         # Its data are its dimensions.
         raise ValueError("the array is empty.")
@@ -45,15 +45,15 @@ def _load(node: Any, kind: str, wanted: Wanted) -> Array:
     return _values(node, kind).T.reshape(shape)
 
 
-def _sparse(group: Any, kind: str, wanted: Wanted) -> Array:
+def _sparse(group: Any, kind: str, wanted: Wanted) -> Any:
     import scipy.sparse
 
     shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
     wanted.require_fit(shape)
     if "data" not in group:
-        return np.zeros(shape, bool if kind == "logical" else float)
+        return scipy.sparse.csc_array(shape, dtype=bool if kind == "logical" else float)
     indices = (group[name][()].astype(np.int64) for name in ("ir", "jc"))
-    return densified(scipy.sparse.csc_array((_values(group["data"], kind), *indices), shape))
+    return scipy.sparse.csc_array((_values(group["data"], kind), *indices), shape)
 
 
 def _values(dataset: Any, kind: str) -> Array:

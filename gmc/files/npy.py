@@ -7,7 +7,7 @@ from typing import IO, Any
 import numpy as np
 
 from gmc.errors import FileError
-from gmc.files.wanted import Variable, Wanted, densified
+from gmc.files.wanted import Variable, Wanted
 from gmc.runtime.library import Array
 
 
@@ -27,7 +27,7 @@ def read_array(file: Any, wanted: Wanted) -> Array:
     return formats.read_array(file, allow_pickle=False)
 
 
-def read_archive(file: Any, wanted: Wanted) -> Array:
+def read_archive(file: Any, wanted: Wanted) -> Any:
     with zipfile.ZipFile(file) as archive:
 
         def load(member: str) -> Array:
@@ -40,20 +40,32 @@ def read_archive(file: Any, wanted: Wanted) -> Array:
         if members and not any(name.endswith(".npy") for name in members):
             raise ValueError("it is a zip archive with no NumPy array in it. Unpack it.")
         if wanted.key is None and {"format.npy", "shape.npy", "data.npy"} <= set(members):
-            return _sparse(file, wanted)
+            return _sparse(file)
         return wanted.pick(
             {name.removesuffix(".npy"): Variable("array", partial(load, name)) for name in members}
         )
 
 
-def _sparse(file: IO[bytes], wanted: Wanted) -> Array:
+def _sparse(file: IO[bytes]) -> Any:
     import scipy.sparse
 
     file.seek(0)
-    matrix = scipy.sparse.load_npz(file)
-    wanted.require_fit(matrix.shape)
-    return densified(matrix)
+    return scipy.sparse.load_npz(file)
 
 
 def write(file: IO[bytes], name: str, array: Array) -> None:
     np.save(file, array, allow_pickle=False)
+
+
+def write_archive(file: IO[bytes], name: str, array: Any) -> None:
+    if isinstance(array, np.ndarray):
+        # numpy.savez would take a result called `file` for its own argument.
+        with (
+            zipfile.ZipFile(file, "w") as archive,
+            archive.open(f"{name}.npy", "w", force_zip64=True) as member,
+        ):
+            write(member, name, array)
+    else:
+        import scipy.sparse
+
+        scipy.sparse.save_npz(file, array, compressed=False)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,11 @@ class _Record:
     def kind(self) -> str:
         return self.keywords.get("type", "unknown").removeprefix("global ")
 
+    @property
+    def parts(self) -> int:
+        """How many numbers make one value."""
+        return 2 if "complex" in self.kind else 1
+
     def count(self, keyword: str) -> int:
         if not self.keywords.get(keyword, "").isdecimal():
             raise ValueError(f"{self.name} on line {self.first_line - 1} lacks '# {keyword}: N'.")
@@ -66,7 +72,7 @@ class _Record:
         return table
 
 
-def read(text: str, wanted: Wanted) -> Array:
+def read(text: str, wanted: Wanted) -> Any:
     records = _records(text)
     return wanted.pick({record.name: _variable(record, records, wanted) for record in records})
 
@@ -114,16 +120,23 @@ def _variable(record: _Record, following: Iterator[_Record], wanted: Wanted) -> 
     return Variable(record.kind, partial(_load, record, wanted) if is_numeric else None)
 
 
-def _load(record: _Record, wanted: Wanted) -> Array:
+def _load(record: _Record, wanted: Wanted) -> Any:
     if record.kind.endswith("range"):
         return _range(record, wanted)
     shape, start = record.shape_and_start()
     if re.search("sparse|diagonal|permutation", record.kind):
         wanted.require_fit(shape)
-        whole_shape = shape
-    else:
-        whole_shape = wanted.restored(shape)
-    array = _arranged(record, shape, start).reshape(whole_shape)
+        return _sparse(record, shape, start)
+    whole_shape = wanted.restored(shape)
+    if "ndims" in record.keywords:
+        table = record.table(start, math.prod(shape), record.parts)
+        return _values(record, table).reshape(shape, order="F").reshape(whole_shape)
+    table = record.table(start, shape[0], record.parts * shape[1])
+    return _values(record, table).reshape(whole_shape)
+
+
+def _values(record: _Record, table: Array) -> Array:
+    array = complex_array(table[:, ::2], table[:, 1::2]) if record.parts == 2 else table
     if "float" in record.kind:
         return array.astype(np.complex64 if "complex" in record.kind else np.float32)
     if whole := re.search(r"u?int\d+|bool", record.kind):
@@ -135,31 +148,24 @@ def _load(record: _Record, wanted: Wanted) -> Array:
     return array
 
 
-def _arranged(record: _Record, shape: Shape, start: int) -> Array:
-    parts = 2 if "complex" in record.kind else 1
+def _sparse(record: _Record, shape: Shape, start: int) -> Any:
+    import scipy.sparse
 
-    def joined(table: Array) -> Array:
-        return complex_array(table[:, ::2], table[:, 1::2]) if parts == 2 else table
-
-    if "ndims" in record.keywords:
-        return joined(record.table(start, math.prod(shape), parts)).reshape(shape, order="F")
     if "sparse" in record.kind:
-        table = record.table(start, record.count("nnz"), 2 + parts)
+        table = record.table(start, record.count("nnz"), 2 + record.parts)
         rows, columns = positions(table[:, 0], shape[0]), positions(table[:, 1], shape[1])
-        values = joined(table[:, 2:])
+        values = _values(record, table[:, 2:])
     elif "diagonal" in record.kind:
         rows = columns = np.arange(min(shape))
-        values = joined(record.table(start, min(shape), parts))
-    elif "permutation" in record.kind:
+        values = _values(record, record.table(start, min(shape), record.parts))
+    else:
         rows = positions(record.table(start, shape[0], 1)[:, 0], shape[0])
         columns, values = np.arange(shape[0]), np.ones(shape[0])
         if record.keywords.get("orient") == "r":
             rows, columns = columns, rows
-    else:
-        return joined(record.table(start, shape[0], parts * shape[1]))
-    matrix = np.zeros(shape, values.dtype)
-    matrix[rows, columns] = values.ravel()
-    return matrix
+    # Of entries at one position the last counts, where SciPy would add them.
+    kept = len(rows) - 1 - np.unique((columns * shape[0] + rows)[::-1], return_index=True)[1]
+    return scipy.sparse.coo_array((values.ravel()[kept], (rows[kept], columns[kept])), shape)
 
 
 def _range(record: _Record, wanted: Wanted) -> Array:

@@ -14,7 +14,7 @@ from gmc.files import npy, numerals, octave
 from gmc.files.sparse import harwell_boeing, matrix_market
 from gmc.files.tables import delimited, fortran
 from gmc.files.text import decoded, limited, plain_text
-from gmc.files.wanted import Wanted, densified
+from gmc.files.wanted import Wanted
 from gmc.runtime.library import Array
 
 _ARCHIVES = (".npz", ".mat")
@@ -40,8 +40,11 @@ _UNREAD = {
 }
 
 
-def read_operand(source: str, operand: Operand, decimal: str | None = None) -> Array:
-    """`source` is a path, PATH:KEY for one array of an archive, or a number for a scalar."""
+def read_operand(source: str, operand: Operand, decimal: str | None = None) -> Any:
+    """`source` is a path, PATH:KEY for one array of an archive, or a number for a scalar.
+
+    A matrix that the file stores sparsely comes as a `csr_array`.
+    """
     stem, _, key = source.rpartition(":")
     exists = Path(source).exists()
     if operand.shape == (1, 1) and not exists:
@@ -54,7 +57,7 @@ def read_operand(source: str, operand: Operand, decimal: str | None = None) -> A
     try:
         with path.open("rb") as file:
             matrix = _read(_decompressed(file), wanted, operand, decimal)
-            return wanted.fitted(densified(matrix))
+            return wanted.fitted(matrix)
     except Error:
         raise
     except Exception as error:

@@ -1,5 +1,6 @@
 """Writes the results of `gmc run`."""
 
+import math
 import os
 import re
 import tempfile
@@ -13,9 +14,10 @@ from gmc.errors import FileError
 from gmc.files import npy
 from gmc.files.sparse import matrix_market
 from gmc.files.tables import delimited
-from gmc.runtime.library import Array
 
-_HOLD_STACKS = (".npy", ".mat")
+_HOLD_STACKS = (".npy", ".npz", ".mat")
+_HOLD_SPARSE = (".npz", ".mat", ".mtx")
+MODEST_BYTES = 256 * 2**20
 
 
 def result_paths(names: Collection[str], folder: Path, suffix: str) -> dict[str, Path]:
@@ -31,9 +33,18 @@ def result_paths(names: Collection[str], folder: Path, suffix: str) -> dict[str,
     return paths
 
 
-def write_results(results: Mapping[str, Any], paths: Mapping[str, Path]) -> None:
-    """Each file appears whole or not at all, and none does if a result does not suit its format."""
-    arrays = {name: _storable(name, results[name], path.suffix) for name, path in paths.items()}
+def write_results(
+    results: Mapping[str, Any], paths: Mapping[str, Path], dense_bytes: float = MODEST_BYTES
+) -> dict[str, Any]:
+    """Each file appears whole or not at all, and none does if a result does not suit its format.
+
+    Where the format needs it, a sparse result is made dense if that takes at most `dense_bytes`.
+    Returns the arrays as written.
+    """
+    arrays = {
+        name: _storable(name, results[name], path.suffix, dense_bytes)
+        for name, path in paths.items()
+    }
     for name, path in paths.items():
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -46,21 +57,45 @@ def write_results(results: Mapping[str, Any], paths: Mapping[str, Path]) -> None
                 draft.replace(path)
         except OSError as error:
             raise FileError(f"Cannot write {path}: {error.strerror or error}.") from None
+    return arrays
 
 
-def _storable(name: str, result: Any, suffix: str) -> Array:
+def memory_bytes() -> float:
+    """The machine's memory. Where that is unknown, an allocation that is too large fails."""
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+
+
+def _storable(name: str, result: Any, suffix: str, dense_bytes: float) -> Any:
+    if hasattr(result, "toarray"):
+        if suffix in _HOLD_SPARSE:
+            return result
+        rows, columns = result.shape
+        if (size := rows * columns * result.dtype.itemsize) > dense_bytes:
+            raise FileError(
+                f"{name} is sparse, and a {suffix} file would hold all its {rows} x {columns} "
+                f"elements, or {size / 1e9:,.1f} GB. Use --format npz, mtx or mat."
+            )
+        result = result.toarray()
     array = np.asarray(result)
     if array.ndim > 2 and suffix not in _HOLD_STACKS:
         raise FileError(
             f"{name} is a stack of the shape {array.shape}, but a {suffix} file holds one matrix. "
             "Use --format npy or --format mat."
         )
-    return array.reshape(-1, 1) if array.ndim < 2 and suffix != ".npy" else array
+    return array.reshape(-1, 1) if array.ndim < 2 and suffix not in (".npy", ".npz") else array
 
 
-def _writer(suffix: str) -> Callable[[IO[bytes], str, Array], None]:
+def _writer(suffix: str) -> Callable[[IO[bytes], str, Any], None]:
     if suffix == ".mat":
         from gmc.files import matlab
 
         return matlab.write
-    return {".npy": npy.write, ".mtx": matrix_market.write, ".csv": delimited.write}[suffix]
+    return {
+        ".npy": npy.write,
+        ".npz": npy.write_archive,
+        ".mtx": matrix_market.write,
+        ".csv": delimited.write,
+    }[suffix]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc.errors import FileError, suggestion
-from gmc.runtime.library import Array, Shape
+from gmc.runtime.library import Shape
 
 _TEXT_KINDS = ("char", "string", "sq_string")
 
@@ -19,7 +19,7 @@ class Variable(NamedTuple):
     """An entry of an archive. Only one of numbers has a `load`."""
 
     kind: str
-    load: Callable[[], Array] | None = None
+    load: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,13 +65,22 @@ class Wanted:
             )
         return (*shape, 1)
 
-    def fitted(self, array: Array) -> Array:
-        """A vector may lie either way, since most formats have no 1-D arrays."""
+    def fitted(self, array: Any) -> Any:
+        """A vector may lie either way, since most formats have no 1-D arrays. It is made dense."""
         self.require_fit(array.shape)
+        if not isinstance(array, np.ndarray):
+            import scipy.sparse
+
+            if hasattr(array, "check_format"):
+                # SciPy's conversions trust the indices.
+                array.check_format(full_check=True)
+            if array.ndim == 2 and 1 not in array.shape:
+                return scipy.sparse.csr_array(array)
+            array = array.toarray()
         is_turned = array.shape[-2:] not in self.shapes and self._is_vector(array.shape)
         return array.ravel() if is_turned else array
 
-    def pick(self, variables: Mapping[str, Variable]) -> Array:
+    def pick(self, variables: Mapping[str, Variable]) -> Any:
         """Load the variable with the key, or the operand's name, or the only one but for text."""
         chosen = self.key or self.name
         others = [name for name, variable in variables.items() if variable.kind not in _TEXT_KINDS]
@@ -93,10 +102,3 @@ class Wanted:
     def _is_vector(self, shape: Shape) -> bool:
         size = math.prod(shape)
         return size in shape and (size,) in self.shapes
-
-
-def densified(matrix: Any) -> Array:
-    if hasattr(matrix, "check_format"):
-        # toarray trusts the indices.
-        matrix.check_format(full_check=True)
-    return np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)

@@ -9,7 +9,9 @@ from gmc.files.operands import read_operand
 
 
 def read(source, shape, name="A", decimal=None):
-    return read_operand(str(source), gmc.Matrix(name, shape), decimal)
+    """In full, however the file stores it."""
+    array = read_operand(str(source), gmc.Matrix(name, shape), decimal)
+    return array.toarray() if hasattr(array, "toarray") else array
 
 
 def read_written(text, shape=(2, 2), file="m.csv", encoding="utf-8", **options):

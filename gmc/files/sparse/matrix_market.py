@@ -148,7 +148,8 @@ def _values(table: Array, field: str) -> Array:
     return complex_array(table[:, 0], table[:, 1]) if field == "complex" else table[:, 0]
 
 
-def write(file: IO[bytes], name: str, array: Array) -> None:
+def write(file: IO[bytes], name: str, array: Any) -> None:
     import scipy.io
 
-    scipy.io.mmwrite(file, array, precision=17)
+    options = {} if isinstance(array, np.ndarray) else {"symmetry": "general"}
+    scipy.io.mmwrite(file, array, precision=17, **options)
