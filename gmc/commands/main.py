@@ -1,10 +1,11 @@
 """The `gmc` command. Each action imports what only it needs, to keep the others quick."""
 
 import argparse
+import math
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import gmc
 from gmc.codegen.c_interface import DEFAULT_NAME
 from gmc.commands.console import FINE, print_source, run_command
 from gmc.compiler import METHODS, REWRITES
-from gmc.errors import ArgumentError, FileError, OptionError, suggestion
+from gmc.errors import ArgumentError, FileError, NoKernelError, OptionError, suggestion
 from gmc.planner import metrics
 from gmc.program import LANGUAGES
 from gmc.runtime.library import ELEMENT_TYPES
@@ -159,13 +160,31 @@ def _run(arguments: argparse.Namespace) -> int:
             name: read_operand(source, program.operands[name], arguments.decimal)
             for name, source in sources.items()
         }
-    results = program.run(values, check=not arguments.no_check)
+    results = _evaluate(program, values, not arguments.no_check, memory_bytes())
     # A formula of full matrices asks for full results, however its files store the operands.
     is_sparse = any("Sparse" in operand.declared for operand in program.operands.values())
     written = write_results(results, paths, MODEST_BYTES if is_sparse else memory_bytes())
     for name, path in paths.items():
         print(f"{name}: {path}{_sparsity(written[name])}")
     return FINE
+
+
+def _evaluate(
+    program: gmc.Program, values: dict[str, Any], check: bool, memory: float
+) -> dict[str, Any]:
+    """Stacks and some sets of kernels need full arrays, which a file's format must not rule out."""
+    sparse = {
+        name: value
+        for name, value in values.items()
+        if hasattr(value, "nnz") and "Sparse" not in program.operands[name].declared
+    }
+    size = sum(math.prod(value.shape) * value.dtype.itemsize for value in sparse.values())
+    if not sparse or size > memory:
+        return program.run(values, check=check)
+    if all(value.ndim <= 2 for value in values.values()):
+        with suppress(NoKernelError):
+            return program.run(values, check=check)
+    return program.run(values | {name: v.toarray() for name, v in sparse.items()}, check=check)
 
 
 def _sparsity(array: Any) -> str:

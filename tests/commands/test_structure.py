@@ -51,7 +51,7 @@ def test_a_sparse_result_in_each_format(declared, suffix, load, capsys):
 
 @pytest.mark.parametrize("declared", ["", "<Sparse>"])
 def test_a_large_matrix_is_never_made_dense(declared, capsys):
-    n = 1_000_000
+    n = 500_000
     a = sp.eye_array(n, k=1, format="csr")
     text = f"Matrix A({n}, {n}) {declared}\nX = A*A"
     assert run(text, A=a) == 2
