@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from gmc.errors import ArgumentError, ShapeError
 from gmc.runtime.library import Array, DType
-from gmc.structured.values import Sparse, canonical, coordinates
+from gmc.structured.values import Sparse, canonical, coordinates, lines, loops
 
 _COMPRESSED = {"csr": sp.csr_array, "csc": sp.csc_array}
 _INDEX_TYPES = (np.dtype(np.int32), np.dtype(np.int64))
@@ -38,10 +38,12 @@ def measure(a: Sparse | Array) -> tuple[int, int, int]:
     """How many entries are stored, and how far non-zeros lie below and above the diagonal."""
     if isinstance(a, np.ndarray):
         by_rows = abs(a.strides[1]) <= abs(a.strides[0])
-        widths = _dense_widths(a if by_rows else a.T)
+        scan = native.dense_widths if (native := loops(a)) else _dense_widths
+        widths = scan(a if by_rows else a.T)
+    elif native := loops():
+        by_rows, widths = a.format == "csr", native.sparse_widths(*lines(a))
     else:
-        by_rows = a.format == "csr"
-        widths = _sparse_widths(a if by_rows else a.T)
+        by_rows, widths = True, _sparse_widths(a)
     below, above = widths if by_rows else widths[::-1]
     return int(a.size), below, above
 
@@ -82,8 +84,8 @@ def _compressed(a: Any) -> Sparse:
             raise ValueError("its rows and its data differ in length")
     if a.format not in _COMPRESSED:
         a = a.tocsr()
-    lines, length = (1, *a.shape)[-2:] if a.format == "csr" else a.shape[::-1]
-    _check_lines(a, lines, length, 1)
+    count, length = (1, *a.shape)[-2:] if a.format == "csr" else a.shape[::-1]
+    _check_lines(a, count, length, 1)
     kind, parts = _COMPRESSED[a.format], (a.data, a.indices, a.indptr)
     if (
         type(a) is kind
@@ -95,11 +97,11 @@ def _compressed(a: Any) -> Sparse:
     return kind(tuple(np.require(part, requirements=["C", "A"]) for part in parts), shape=a.shape)
 
 
-def _check_lines(a: Any, lines: int, length: int, data_rank: int) -> None:
+def _check_lines(a: Any, count: int, length: int, data_rank: int) -> None:
     starts, indices = a.indptr, a.indices
     if not all(type(x) is np.ndarray and x.dtype.kind in "iu" for x in (starts, indices)):
         raise ValueError("its indices are not arrays of integers")
-    if starts.shape != (lines + 1,) or a.data.ndim != data_rank or indices.shape != (len(a.data),):
+    if starts.shape != (count + 1,) or a.data.ndim != data_rank or indices.shape != (len(a.data),):
         raise ValueError("its arrays have the wrong lengths")
     if starts[0] != 0 or starts[-1] > len(indices) or (starts[1:] < starts[:-1]).any():
         raise ValueError("its index pointer does not rise from 0 to the number of entries")

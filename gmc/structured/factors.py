@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gmc.errors import zero_diagonal
 from gmc.runtime.library import Array, DType
 from gmc.structured.values import Scalar, contiguous
 
@@ -62,11 +63,24 @@ def spdetsign(f: Factors) -> Scalar:
     return f.dtype.type(np.sign(sign.conjugate() if f.conjugated else sign))
 
 
+def unknown(order: int, dtype: DType) -> Factors:
+    """For a matrix that is not finite, where LAPACK and SuperLU take a NaN for a zero pivot."""
+    return Factors(order, dtype, lambda y, _: y * np.nan, lambda: np.full(1, np.nan, dtype))
+
+
 def signed(pivots: Array, swaps: int) -> Array:
     """The pivots, with the sign of that many row swaps."""
     return np.concatenate([-pivots[:1], pivots[1:]]) if swaps % 2 else pivots
 
 
-def is_doubtful(pivots: Array, diagonal: Array) -> bool:
-    """Whether a pivot of L D L^H is within rounding of zero. Then LU decides, as in `potrf`."""
-    return bool((pivots <= 2**13 * np.finfo(pivots.dtype).eps * diagonal.real).any())
+def is_doubtful(shares: Array) -> bool:
+    """Whether a pivot, as a share of its diagonal entry, is within rounding of zero or below.
+
+    Then LU with partial pivoting decides whether the matrix is singular, as in `potrf`.
+    """
+    return bool(shares.min(initial=1) <= 2**13 * np.finfo(shares.dtype).eps)
+
+
+def require_nonzero(diagonal: Array, name: str) -> None:
+    if not diagonal.all():
+        raise zero_diagonal(name, int(np.flatnonzero(diagonal == 0)[0]))

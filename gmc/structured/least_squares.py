@@ -43,7 +43,7 @@ class _SVD:
 
     def apply(self, y: Array, adjoint: bool) -> Array:
         first, second = (self.vh, self.u) if adjoint else (self.u.conj().T, self.vh.conj().T)
-        return np.asarray(second @ (first @ y / self.values[:, None]))
+        return np.asarray(second @ (first @ y / self.values[:, None]), y.dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,8 @@ def pinv(x: Array, cutoff: float | None = None) -> PseudoInverse:
     if len(x) < x.shape[1]:
         return pinv(x.T, cutoff).T
     if cutoff is None:
-        cutoff = len(x) * float(np.finfo(x.dtype).eps)
+        # NumPy works in double precision, whatever the type.
+        cutoff = len(x) * float(np.finfo(float).eps)
     return PseudoInverse(_qr(x, cutoff) or _svd(x, cutoff), (x.shape[1], len(x)), x.dtype)
 
 
@@ -108,6 +109,6 @@ def _svd(x: Array, cutoff: float) -> _SVD:
         # LAPACK's iteration may never end.
         unknown = np.full(len(x), np.nan, x.dtype)
         return _SVD(unknown[:, None], np.ones(1, x.dtype), unknown[None, : x.shape[1]])
-    u, values, vh = np.linalg.svd(x, full_matrices=False)
+    u, values, vh = np.linalg.svd(x.astype(np.promote_types(x.dtype, float)), full_matrices=False)
     rank = np.count_nonzero(values > cutoff * values.max(initial=0))
     return _SVD(u[:, :rank], values[:rank], vh[:rank])

@@ -10,7 +10,7 @@ from gmc.runtime.library import Array, DType
 from gmc.structured.arguments import measure
 from gmc.structured.least_squares import PseudoInverse
 from gmc.structured.selections import Selection
-from gmc.structured.values import Band, Sparse, canonical, contiguous, coordinates
+from gmc.structured.values import Band, Sparse, canonical, contiguous, coordinates, lines, loops
 
 
 def tosparse(x: Any, dtype: DType | None = None) -> Sparse:
@@ -37,10 +37,8 @@ def todense(x: Any, dtype: DType | None = None) -> Array:
     if isinstance(x, PseudoInverse):
         return x.formed()
     if isinstance(x, Band):
-        full, columns = np.zeros(x.shape, x.dtype), x.shape[1]
-        for k in x.offsets:
-            diagonal = x.diagonal(k)
-            full.reshape(-1)[max(k, -k * columns) :: columns + 1][: len(diagonal)] = diagonal
+        full = np.zeros(x.shape, x.dtype)
+        x.copy_to(full)
         return full
     return np.asarray((x.formed(dtype) if isinstance(x, Selection) else x).toarray())
 
@@ -53,7 +51,9 @@ def toband(x: Any, widths: tuple[int, int] | None = None, name: str = "") -> Ban
         return band
     below, above = widths or measure(x)[1:]
     band = Band.zeros(x.shape, below, above, x.dtype)
-    if isinstance(x, np.ndarray):
+    if isinstance(x, np.ndarray) and (native := loops(x)):
+        native.dense_to_band(*band.parts, x)
+    elif isinstance(x, np.ndarray):
         for k in band.offsets:
             band.diagonal(k)[:] = x.diagonal(k)
     elif not _scatter(x, band):
@@ -69,6 +69,10 @@ def toband(x: Any, widths: tuple[int, int] | None = None, name: str = "") -> Ban
 
 def _scatter(x: Sparse, band: Band) -> bool:
     """Add the entries that lie in the band to it. Returns whether all others are zero."""
+    if native := loops():
+        return bool(
+            native.sparse_to_band(*lines(x), *(band if x.format == "csr" else band.T).parts)
+        )
     rows, columns = coordinates(x)
     offsets = columns.astype(np.intp) - rows
     inside = (-band.below <= offsets) & (offsets <= band.above)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gmc import engine
 from gmc.runtime.library import Array, DType
 
 # A csr_array or a csc_array. Its indices may be unsorted, and may repeat.
@@ -40,6 +41,11 @@ class Band:
         return range(-self.below, self.above + 1)
 
     @property
+    def parts(self) -> tuple[Any, ...]:
+        """As the engine takes a band."""
+        return self.data, *self.shape, self.below, self.above
+
+    @property
     def T(self) -> Band:
         return Band(self.data[::-1], (self.shape[1], self.shape[0]), self.above, self.below)
 
@@ -57,9 +63,35 @@ class Band:
     def by_columns(self, spare: int = 0) -> Array:
         """LAPACK's storage, under `spare` rows of zeros."""
         packed = np.zeros((spare + len(self.data), self.shape[1]), self.dtype, "F")
-        for k in self.offsets:
-            packed[spare + self.above - k, self.T.rows(-k)] = self.diagonal(k)
+        self.copy_to(unpacked(packed, spare + self.above, self.shape))
         return packed
+
+    def copy_to(self, a: Array) -> None:
+        """Write the entries within the band, and no others."""
+        if native := loops(a):
+            native.band_to_dense(*self.parts, a)
+            return
+        for k in self.offsets:
+            diagonal = a.diagonal(k)
+            diagonal.flags.writeable = True
+            diagonal[:] = self.diagonal(k)
+
+
+def loops(*arrays: Array) -> Any:
+    """The engine, if it is there and can step through these arrays, or else None."""
+    fit = all(a.flags.aligned and not any(s % a.itemsize for s in a.strides) for a in arrays)
+    return engine.native if fit and hasattr(engine.native, "band_lu") else None
+
+
+def lines(x: Sparse) -> tuple[Any, ...]:
+    """As the engine takes compressed rows: those of x, or of its transpose if x is CSC."""
+    return x.data, x.indices, x.indptr, x.shape[x.format == "csr"]
+
+
+def unpacked(packed: Array, above: int, shape: tuple[int, int]) -> Array:
+    """LAPACK's band storage with the matrix's own indices. Only those in the band may be used."""
+    steps = packed.itemsize, (len(packed) - 1) * packed.itemsize
+    return np.lib.stride_tricks.as_strided(packed[above:], shape, steps)
 
 
 def scaled(a: Array, alpha: Scalar, out: Array | None = None) -> Array:
@@ -95,5 +127,5 @@ def canonical(x: Sparse) -> Sparse:
 
 def coordinates(x: Sparse) -> tuple[Array, Array]:
     """The row and the column of each stored entry."""
-    lines = np.repeat(np.arange(len(x.indptr) - 1, dtype=x.indices.dtype), np.diff(x.indptr))
-    return (lines, x.indices) if x.format == "csr" else (x.indices, lines)
+    major = np.repeat(np.arange(len(x.indptr) - 1, dtype=x.indices.dtype), np.diff(x.indptr))
+    return (major, x.indices) if x.format == "csr" else (x.indices, major)
