@@ -22,7 +22,7 @@ for case in "4 2 float32" "12 6 float32" "12 6 float64"; do
         "$root/examples/kalman_filter.gmc" >"$scratch/step.gmc"
     "$gmc" emit "$scratch/step.gmc" --to c --standalone --name step --dtype "$dtype" \
         --out "$scratch" --force >/dev/null
-    stated=$(sed -n 's/^#define step_STACK_BYTES //p' "$scratch/step.h")
+    stated=$(sed -n 's/^#define step_STACK_BYTES (\([0-9]*\).*/\1/p' "$scratch/step.h")
     for level in -Os -O2; do
         # With no room allowed, the compiler gives the size of each frame.
         compile "$level" -Wframe-larger-than=0 -Wno-error=frame-larger-than 2>"$scratch/log" ||

@@ -83,13 +83,28 @@ def encode(
     is_stack: bool = False,
 ) -> Encoding:
     """Unless it `keeps_scalars` in double precision, they are returned as 1 x 1 matrices."""
-    fills = {v: _as_matrix(v) for v in outputs if is_scalar(v) and not keeps_scalars}
-    steps = [*steps, *fills.values()]
-    outputs = [fills[value].result if value in fills else value for value in outputs]
+    if not keeps_scalars:
+        steps, outputs = without_scalar_outputs(steps, outputs)
     encoder = _Encoder(Memory(steps, frozenset(outputs)), inputs, is_stack)
     for step in steps:
         encoder.add_step(step)
     return encoder.finish(outputs)
+
+
+def encode_built(
+    steps: Sequence[Step], inputs: Sequence[Value], outputs: Sequence[Value]
+) -> Encoding:
+    """One instruction in place of all `steps`, which calls the code that was built for them."""
+    encoder = _Encoder(Memory([], ()), inputs, is_stack=False)
+    encoder.add_built(steps[0], outputs)
+    return encoder.finish(outputs)
+
+
+def without_scalar_outputs(
+    steps: Sequence[Step], outputs: Sequence[Value]
+) -> tuple[list[Step], list[Value]]:
+    fills = {value: _as_matrix(value) for value in outputs if is_scalar(value)}
+    return [*steps, *fills.values()], [fills[v].result if v in fills else v for v in outputs]
 
 
 def _as_matrix(scalar: Value) -> Step:
@@ -140,6 +155,12 @@ class _Encoder:
             flags = ["CONJUGATE"] * (not is_plain) + _if_long(8 * step.result.elements)
             self._add("mirror", origin, flags, x=(slot, 0))
         self._ends.append(len(self._instructions) - 1)
+
+    def add_built(self, first: Step, outputs: Sequence[Value]) -> None:
+        for value in outputs:
+            self._declare(value, Buffer(value.elements, 0, 0))
+        self._add("built", Origin(first, first.result))
+        self._ends.append(0)
 
     def finish(self, outputs: Sequence[Value]) -> Encoding:
         slots = []

@@ -1,6 +1,7 @@
 // Carries out one instruction, on any kind of element.
 #pragma once
 
+#include "built.h"
 #include "factorizations/refinement.h"
 #include "frame.h"
 #include "kernels/reductions.h"
@@ -248,6 +249,8 @@ Outcome perform(const Frame<E>& frame, const Instruction& in, const Operands<E>&
     }
     case Operation::headroom:
       return check_headroom(frame, in, o, context);
+    case Operation::built:
+      return run_built(frame, context);
     case Operation::require_nonzero:
       return require_nonzero(frame, in.x.slot, context);
     default:
@@ -260,6 +263,7 @@ Outcome perform(const Frame<E>& frame, const Instruction& in, const Operands<E>&
 template <class E>
 GMC_INLINE Outcome compute(const Frame<E>& frame, const Instruction& in, const Operands<E>& o,
                            Context& context) {
+  if (in.operation == Operation::built) return run_built(frame, context);
   if (in.operation == Operation::headroom) return check_headroom(frame, in, o, context);
   if constexpr (!is_lanes<E>) {
     // Our own kernels read every operand, and this is the shortest way to them.

@@ -111,7 +111,10 @@ class Frame {
     };
     Operands<E> o{(*this)[in.x],        (*this)[in.y],      (*this)[in.addend], {},
                   multiplier(in.alpha), multiplier(in.beta)};
-    if (in.z.slot == NONE) return o;
+    if (in.z.slot == NONE) {
+      if (in.operation == Operation::built) place_outputs();
+      return o;
+    }
     const Slot& slot = code.slots[in.z.slot];
     View& buffer = buffers[slot.buffer];
     bool is_flat = slot.rows == 1 || slot.columns == 1;
@@ -128,6 +131,17 @@ class Frame {
   }
 
  private:
+  // Built code is quickest by rows.
+  GMC_INLINE void place_outputs() const {
+    for (Index b = 0; b < code.output_count; b++) {
+      const Slot& slot = code.slots[code.input_count + b];
+      View view = buffers[b];
+      if (slot.columns == 1) view = {view.data, 1, slot.rows};
+      else if (slot.rows == 1 || !view.down) view = {view.data, slot.columns, 1};
+      slots[code.input_count + b] = view;
+    }
+  }
+
   static bool prefers_columns(const Instruction& in, const Operands<E>& o) {
     if (has(in, BY_COLUMNS) || has(in, BY_ROWS)) return has(in, BY_COLUMNS);
     if (o.addend) return o.addend.by_columns();

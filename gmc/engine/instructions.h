@@ -19,7 +19,7 @@ constexpr Index NONE = -1;
   X(posv_mixed) X(gesv_mixed) X(sysv_mixed) X(trtri) X(poinv) X(geinv) X(getri) X(sytri) \
   X(copy) X(conj) X(scal) X(axpy) X(diagadd) X(diagmm) X(diagsv) X(diaginv) X(full) X(diag) \
   X(fill) X(half) X(permute) X(scalar) X(guard) X(mirror) X(require_nonzero) \
-  X(diagdot) X(trace) X(logdet) X(detsign) X(headroom)
+  X(diagdot) X(trace) X(logdet) X(detsign) X(headroom) X(built)
 
 // Each is there for all four element types.
 #define GMC_ROUTINES(X) \
@@ -79,6 +79,11 @@ struct Instruction {
   Multiplier alpha, beta;
 };
 
+struct View;
+
+// Code for exact sizes. It takes the slots, and returns a bit for each lane that it has doubts on.
+using Built = unsigned (*)(const View*);
+
 struct Code {
   ElementType type;
   const Instruction* instructions;
@@ -89,6 +94,10 @@ struct Code {
   Index instruction_count, slot_count, buffer_count, input_count, output_count;
   // In elements. Beyond its first `kept`, the workspace would raise the peak of memory.
   Index workspace, kept;
+  // If the only instruction is `built`, the slots are the inputs and then the outputs. Either
+  // function may be null. The ordinary instructions redo any problem that is in doubt.
+  Built single, in_lanes;
+  const Code* ordinary;
 };
 
 // Strides in elements, of which one is 1. In a buffer, zeros leave the layout to its first writer.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc import engine, errors
+from gmc import engine, errors, specializing
 from gmc.codegen import instructions
 from gmc.codegen.instructions import Origin, ranks_of
 from gmc.codegen.routine import error_name, handed_over, is_scalar
@@ -41,7 +41,8 @@ def supports(plan: Plan) -> bool:
 class Routine:
     """Steps as the engine's instructions. With `own_kernels_only`, BLAS gets no product.
 
-    `specialize` is for the steps of a `SpecializedPlan`.
+    With `specialize`, one instruction calls code that is built for these steps, where that pays.
+    It is for lanes if the routine `is_stack`. The `ordinary` routine then has the instructions.
     """
 
     def __init__(
@@ -56,24 +57,41 @@ class Routine:
         specialize: bool = False,
         **options: bool,
     ) -> None:
-        self.inputs, self.outputs, self.specialize = inputs, outputs, specialize
+        self.inputs, self.outputs, self._is_by_rows = inputs, outputs, specialize
         if dtype.kind == "f" and not options.get("is_stack") and engine.scales_in_products():
             steps = fold_scalings(steps, outputs)
         encoding = instructions.encode(steps, inputs, outputs, **options)
         self.origins, self.workspace = encoding.origins, encoding.workspace
+        element_type = ELEMENT_TYPES.index(dtype)
+        on_failure = fallback and fallback.native, own_kernels_only
         self.native: Any = engine.native.Routine(
-            ELEMENT_TYPES.index(dtype),
-            *encoding[:4],
-            partial(_error, encoding.origins),
-            fallback and fallback.native,
-            own_kernels_only,
+            element_type, *encoding[:4], partial(_error, encoding.origins), *on_failure
         )
+        self.ordinary = self.native
+        # What keeps its scalars is work on constants, which is not repeated.
+        if not specialize or options.get("keeps_scalars"):
+            return
+        steps, outputs = instructions.without_scalar_outputs(steps, outputs)
+        in_lanes = options.get("is_stack", False)
+        if address := specializing.build(steps, inputs, outputs, dtype, in_lanes):
+            built = instructions.encode_built(steps, inputs, outputs)
+            self.native = engine.native.Routine(
+                element_type,
+                (*built.records, self.ordinary),
+                *built[1:4],
+                partial(_error_behind_built, encoding.origins),
+                *on_failure,
+                *((0, address) if in_lanes else (address, 0)),
+            )
 
     def extend(self, held: Held) -> Held:
         """`held` with the outputs, for a routine that keeps its scalars."""
         arrays = tuple(array for value in self.inputs for array in held[value])
         ranks = b"".join(map(ranks_of, self.outputs))
         results = iter(self.native.run(arrays, ranks_in(arrays), ranks, (None,) * len(ranks), 0)[0])
+        if self._is_by_rows:
+            # Built code would copy any other layout on each call.
+            results = (np.asarray(each, order="C") for each in results)
         return held | {v: tuple(next(results) for _ in ranks_of(v)) for v in self.outputs}
 
 
@@ -82,11 +100,15 @@ def ranks_in(arrays: Sequence[Array]) -> bytes:
 
 
 def preparation(
-    steps: Sequence[Step], known: Sequence[Value], needed: Sequence[Value], dtype: DType
+    steps: Sequence[Step],
+    known: Sequence[Value],
+    needed: Sequence[Value],
+    dtype: DType,
+    specialize: bool = False,
 ) -> Routine:
     """The routine that computes those of the `needed` values that are not `known`."""
     outputs = [value for value in needed if value not in known]
-    return Routine(steps, known, outputs, dtype, keeps_scalars=True)
+    return Routine(steps, known, outputs, dtype, specialize=specialize, keeps_scalars=True)
 
 
 class NativeEvaluator:
@@ -110,15 +132,14 @@ class NativeEvaluator:
         dtype, constants, options = self._dtype, self._constants, self._options
         self._arguments = [value for _, value in plan.inputs if not value.constant]
         held: Held = {value: (constants[name],) for name, value in plan.inputs if value.constant}
-        folded = handed_over(plan)
+        folded, specialize = handed_over(plan), isinstance(plan, SpecializedPlan)
         if plan.setup:
-            held = preparation(plan.setup, list(held), folded, dtype).extend(held)
+            held = preparation(plan.setup, list(held), folded, dtype, specialize).extend(held)
         self._folded = tuple(array for value in folded for array in held[value])
 
         def routine(plan: Plan, fallback: Routine | None = None) -> Routine:
             outputs = [value for _, value in plan.outputs]
             inputs = [*self._arguments, *folded]
-            specialize = isinstance(plan, SpecializedPlan)
             return Routine(
                 plan.steps, inputs, outputs, dtype, fallback, specialize=specialize, **options
             )
@@ -186,7 +207,8 @@ class NativeEvaluator:
         inputs = (*arrays, *self._folded)
         ranks = ranks_in(inputs)
         shapes = result_shapes(self._plan, ranks[: len(arrays)])
-        return self._routine.native.run(inputs, ranks, bytes(map(_output_rank, shapes)), out, timed)
+        routine = self._routine.ordinary if timed else self._routine.native
+        return routine.run(inputs, ranks, bytes(map(_output_rank, shapes)), out, timed)
 
     def _can_fill(self, out: Array | None, inputs: Sequence[Array]) -> bool:
         return (
@@ -208,6 +230,13 @@ def _has_whole_rows(array: Array) -> bool:
 
 def _output_rank(shape: Shape, order: str = "") -> int:
     return _ORDERED[order] if order and len(shape) == 2 else len(shape) or _NUMBER
+
+
+def _error_behind_built(
+    origins: list[Origin], status: int, _: int, place: int, member: int
+) -> errors.Error:
+    position, at = divmod(place, len(origins))
+    return _error(origins, status, at, position, member)
 
 
 def _error(origins: list[Origin], status: int, at: int, position: int, member: int) -> errors.Error:

@@ -1,100 +1,50 @@
 """Writes the statements of one function, with its loops kept or written out.
 
 Kernels are written once, as Python loops over `Code.range`. Their course never depends on the
-data, and whatever depends on the element's type is spelled here: arithmetic by C's operators, and
-the rest by the methods of `Element`, `exchange_if` and `fail_if`.
+data, and arithmetic is spelled by C's operators, which GNU C also has for vectors.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
-
-import numpy as np
 
 from gmc.codegen.c_interface import harmless
-from gmc.codegen.standalone.matrices import Index, Matrix, Varying
-from gmc.errors import OptionError
-from gmc.runtime.library import DType
+from gmc.codegen.standalone.elements import Element
+from gmc.codegen.standalone.matrices import Index, Matrix, Run, Varying
+from gmc.codegen.standalone.strips import Strips
 
 # Longer straight-line code is slow to compile.
 _MOST_WRITTEN_OUT = 300
-_LONGEST_WRITTEN_SUM = 16
-_STRIP = 8
 _LONGEST_RUNNING_SUM = 128
 
-
-class Element(NamedTuple):
-    """The type of an entry."""
-
-    dtype: DType
-
-    @property
-    def type(self) -> str:
-        return "double" if self.dtype == np.float64 else "float"
-
-    @property
-    def suffix(self) -> str:
-        return "" if self.dtype == np.float64 else "f"
-
-    def number(self, number: complex) -> str:
-        with np.errstate(all="ignore"):
-            rounded = self.dtype.type(number.real)
-        if not np.isfinite(rounded) or (number and not rounded):
-            raise OptionError(f"Standalone C cannot hold the number {number} in a {self.type}.")
-        return f"{rounded!s}{self.suffix}"
-
-    def call(self, function: str, argument: str) -> str:
-        return f"{function}{self.suffix}({argument})"
-
-    def choose(self, condition: str, then: str, otherwise: str) -> str:
-        return f"({condition} ? {then} : {otherwise})"
+Terms = Callable[[Index], Sequence[str]]
 
 
-class Code:
+class Code(Strips):
     def __init__(self, element: Element) -> None:
-        self.element = element
-        self.lines: list[str] = []
+        super().__init__(element)
         self.failures: list[str] = []
         # The length of each local array.
         self.arrays: dict[str, int] = {}
+        self.taken: set[str] = set()
         self.is_straight = True
-        self._free: list[str] = []
-        self._depth = 0
         self._counters = 0
-        self.variables = 0
 
-    def line(self, text: str) -> None:
-        self.lines.append(f"{'    ' * self._depth}{text}".rstrip())
-
-    def variable(self, value: str) -> str:
-        self.variables += 1
-        self.line(f"{self.element.type} v{self.variables} = {value};")
-        return f"v{self.variables}"
-
-    def array(self, length: int) -> str:
-        """A local array, until it is released. Each is apart, so that it can live in registers."""
-        if self._free:
-            name = min(self._free, key=lambda each: abs(self.arrays[each] - length))
-            self._free.remove(name)
-        else:
-            name = f"w{len(self.arrays) + 1}"
+    def local(self, rows: int, columns: int) -> Matrix:
+        """By columns, until it is no longer `taken`. Arrays are apart, to live in registers."""
+        across = rows + (self.runs(rows)[-1].spare if self.element.width > 1 else 0)
+        length, free = across * columns, [each for each in self.arrays if each not in self.taken]
+        name = min(free, key=lambda each: abs(self.arrays[each] - length), default="")
+        name = name or f"w{len(self.arrays) + 1}"
         self.arrays[name] = max(length, self.arrays.get(name, 0))
-        return name
-
-    def release(self, array: str) -> None:
-        self._free.append(array)
-
-    @contextmanager
-    def scratch(self, rows: int, columns: int) -> Iterator[Matrix]:
-        array = self.array(rows * columns)
-        yield Matrix(array, rows, columns, 1, rows)
-        self.release(array)
+        self.taken.add(name)
+        self.forget(name)
+        return Matrix(name, rows, columns, 1, across, padded=(True, False))
 
     def expect(self, work: int) -> None:
-        """Decide whether the next loops are written out. A unit is about one multiplication."""
+        """Decide whether the next loops are written out. A unit is about one instruction."""
         self.is_straight = work <= _MOST_WRITTEN_OUT
 
     def range(self, start: Index, stop: Index, step: int = 1) -> Iterator[Index]:
@@ -106,76 +56,106 @@ class Code:
         name = "ijklmn"[self._counters]
         advance = f"{name}++" if step == 1 else f"{name} += {step}"
         self._counters += 1
-        with self._block(f"for (ptrdiff_t {name} = {start}; {name} < {stop}; {advance})"):
+        with self.block(f"for (ptrdiff_t {name} = {start}; {name} < {stop}; {advance})"):
             yield Varying(((name, 1),))
         self._counters -= 1
 
-    def strips(self, length: int) -> Iterator[list[Index]]:
-        """Runs of neighbours. Their statements stand side by side, for a compiler to pack."""
-        width = length if self.is_straight else _STRIP
-        whole = length - length % width
-        for first in self.range(0, whole, width):
-            yield [first + offset for offset in range(width)]
-        if whole < length:
-            yield list(range(whole, length))
+    def groups(self, start: Index, stop: Index, size: int) -> Iterator[list[Index]]:
+        """Neighbours, `size` at a time. Bounds that vary must be a multiple of that apart."""
+        if isinstance(start, int) and isinstance(stop, int):
+            end = stop - (stop - start) % size
+            yield from ([n + k for k in range(size)] for n in self.range(start, end, size))
+            yield from [list[Index](range(end, stop))] * (end < stop)
+        else:
+            yield from ([n + k for k in range(size)] for n in self.range(start, stop, size))
 
-    def sums(self, start: Index, stop: Index, terms: Callable[[Index], Sequence[str]]) -> list[str]:
-        """Variables with several sums. An empty term is zero. A long sum is added up in blocks."""
+    def tiles(self, start: Index, length: int, size: int) -> Iterator[list[Run]]:
+        """A column's runs, `size` at a time. Those in vectors may begin before `start`."""
+        if self.element.width == 1:
+            size = size if isinstance(start, int) else 1
+            yield from ([Run(i) for i in each] for each in self.groups(start, length, size))
+            return
+        runs = self.runs(length)
+        if isinstance(start, int):
+            runs = [run for run in runs if isinstance(run.last, int) and run.last >= start]
+        yield from (runs[first : first + size] for first in range(0, len(runs), size))
+
+    def sums(self, start: Index, stop: Index, runs: Sequence[Run], terms: Terms) -> list[str]:
+        """A variable for each run. An empty term is zero. A long sum is added up in blocks."""
         if not (isinstance(start, int) and isinstance(stop, int)):
-            return self._running_sums(start, stop, terms)
-        if self.is_straight or stop - start <= _LONGEST_RUNNING_SUM:
-            return self._running_sums(start, stop, terms)
+            return self._running_sums(start, stop, runs, terms)
+        if self.is_straight:
+            by_sum = zip(*map(terms, range(start, stop)), strict=True)
+            written = (" + ".join(filter(None, each)) for each in by_sum)
+            return [
+                self.variable(total or self.zeros(run), run.width)
+                for run, total in zip(runs, written, strict=True)
+            ]
+        if stop - start <= _LONGEST_RUNNING_SUM:
+            return self._running_sums(start, stop, runs, terms)
         block = max(math.isqrt(stop - start), _LONGEST_RUNNING_SUM // 2)
         rest = start + (stop - start - 1) % block + 1
-        totals = self._running_sums(start, rest, terms)
+        totals = self._running_sums(start, rest, runs, terms)
         for first in self.range(rest, stop, block):
-            for total, part in zip(
-                totals, self._running_sums(first, first + block, terms), strict=True
-            ):
+            parts = self._running_sums(first, first + block, runs, terms)
+            for total, part in zip(totals, parts, strict=True):
                 self.line(f"{total} += {part};")
         return totals
 
-    def assign(self, target: Matrix, entry: Callable[[Index, Index], str]) -> None:
-        self.expect(4 * target.elements)
+    def sum(self, length: Index, term: Callable[[Index], str]) -> str:
+        return self.sums(0, length, [Run(0)], lambda i: [term(i)])[0]
+
+    def assign(self, target: Matrix, entries: Callable[[Run, Index], str]) -> None:
+        self.expect(4 * target.columns * -(-target.rows // self.element.width))
         for j in self.range(0, target.columns):
-            for i in self.range(0, target.rows):
-                self.line(f"{target[i, j]} = {entry(i, j)};")
+            for (run,) in self.tiles(0, target.rows, 1):
+                self.store(target, run, j, entries(run, j))
 
     def copy(self, source: Matrix, target: Matrix) -> None:
-        if (source.array, source.down, source.across) != (target.array, target.down, target.across):
-            self.assign(target, lambda i, j: source[i, j])
+        if target.is_by_rows:
+            source, target = source.T, target.T
+        self.assign(target, lambda run, j: self.load(source, run, j))
 
-    def exchange_if(self, condition: str, pairs: Iterable[tuple[str, str]]) -> None:
-        with self._block(f"if ({condition})"):
-            for one, other in pairs:
-                self.line(f"{{ {self.element.type} x = {one}; {one} = {other}; {other} = x; }}")
+    def require(self, condition: str) -> None:
+        """Hasty code gives up unless this holds."""
+        if self.element.lanes > 1:
+            self.line(f"sure &= (mask)({condition});")
+        else:
+            self.line(f"if (__builtin_expect(!({condition}), 0)) return 1;")
 
     def fail_if(self, condition: str, name: str, fault: str) -> None:
+        if self.element.margin:
+            return self.require(f"({condition}) == 0")
         if (failure := f"{harmless(name)} {fault}") not in self.failures:
             self.failures.append(failure)
-        self.line(f"if ({condition}) return {self.failures.index(failure) + 1};")
-
-    def _running_sums(
-        self, start: Index, stop: Index, terms: Callable[[Index], Sequence[str]]
-    ) -> list[str]:
-        zero = self.element.number(0)
-        if (
-            isinstance(start, int)
-            and isinstance(stop, int)
-            and (self.is_straight or stop - start <= _LONGEST_WRITTEN_SUM)
-        ):
-            by_sum = zip(*map(terms, range(start, stop)), strict=True)
-            return [self.variable(" + ".join(filter(None, each)) or zero) for each in by_sum]
-        totals = [self.variable(zero) for _ in terms(start)]
-        for position in self.range(start, stop):
-            for total, term in zip(totals, terms(position), strict=True):
-                self.line(f"{total} += {term or zero};")
-        return totals
+        return self.line(f"if ({condition}) return {self.failures.index(failure) + 1};")
 
     @contextmanager
-    def _block(self, head: str) -> Iterator[None]:
+    def block(self, head: str) -> Iterator[None]:
         self.line(f"{head} {{")
-        self._depth += 1
-        yield
-        self._depth -= 1
+        with self.scope():
+            yield
         self.line("}")
+
+    def declarations(self) -> list[str]:
+        element = self.element
+        size, widest = element.dtype.itemsize, max(self.widths, default=1)
+        aligned = f" __attribute__((aligned({widest * size})))" * (widest > 1)
+        return [
+            *(
+                f"typedef {element.real} strip{width} "
+                f"__attribute__((vector_size({width * size}), aligned({size}), may_alias));"
+                for width in sorted(self.widths)
+            ),
+            *(f"{element.type} {name}[{n}]{aligned};" for name, n in self.arrays.items()),
+        ]
+
+    def _running_sums(
+        self, start: Index, stop: Index, runs: Sequence[Run], terms: Terms
+    ) -> list[str]:
+        totals = [self.variable(self.zeros(run), run.width) for run in runs]
+        for position in self.range(start, stop):
+            for total, term in zip(totals, terms(position), strict=True):
+                if term:
+                    self.line(f"{total} += {term};")
+        return totals

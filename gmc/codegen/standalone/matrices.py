@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,25 @@ class Varying:
 Index = int | Varying
 
 
+class Run(NamedTuple):
+    """Neighbours in a column. They share a vector, whose width is a power of two."""
+
+    first: Index
+    count: int = 1  # type: ignore[assignment]
+
+    @property
+    def last(self) -> Index:
+        return self.first + (self.count - 1)
+
+    @property
+    def width(self) -> int:
+        return 1 << (self.count - 1).bit_length()
+
+    @property
+    def spare(self) -> int:
+        return self.width - self.count
+
+
 @dataclass(frozen=True)
 class Matrix:
     """A view of an array. `lower` and `upper` say that the other triangle holds zeros."""
@@ -49,36 +69,41 @@ class Matrix:
     start: int = 0
     lower: bool = False
     upper: bool = False
-    # A number that is passed by value.
-    is_variable: bool = False
+    # Whether a whole vector fits at the end of each column, and of each row.
+    padded: tuple[bool, bool] = (False, False)
 
-    def __getitem__(self, position: tuple[Index, Index]) -> str:
-        if self.is_variable:
-            return self.array
-        row, column = position
-        return f"{self.array}[{row * self.down + column * self.across + self.start}]"
+    def offset(self, row: Index, column: Index) -> Index:
+        return row * self.down + column * self.across + self.start
 
     @property
     def elements(self) -> int:
         return self.rows * self.columns
 
     @property
+    def is_by_rows(self) -> bool:
+        return self.columns > 1 and (self.rows == 1 or self.down != 1)
+
+    @property
     def T(self) -> Matrix:
-        turned = replace(self, rows=self.columns, columns=self.rows)
+        turned = replace(self, rows=self.columns, columns=self.rows, padded=self.padded[::-1])
         return replace(
             turned, down=self.across, across=self.down, lower=self.upper, upper=self.lower
         )
 
     def backwards(self) -> Matrix:
-        """With the rows in reverse order, and no known zeros."""
-        start = self.start + (self.rows - 1) * self.down
-        return Matrix(self.array, self.rows, self.columns, -self.down, self.across, start)
+        """With the columns in reverse order, and no known zeros."""
+        start = self.start + (self.columns - 1) * self.across
+        return replace(self, across=-self.across, start=start, lower=False, upper=False)
 
     def diagonal(self) -> Matrix:
         length = min(self.rows, self.columns)
-        return Matrix(self.array, length, 1, self.down + self.across, 0, self.start)
+        return Matrix(
+            self.array, length, 1, self.down + self.across, 0, self.start, padded=(False, True)
+        )
 
-    def is_zero(self, row: Index, column: Index) -> bool:
-        """Whether the entry is known to be, for every value of the counters."""
-        right = column + row * -1
-        return isinstance(right, int) and ((self.lower and right > 0) or (self.upper and right < 0))
+    def is_zero(self, rows: Run, column: Index) -> bool:
+        """Whether the entries are known to be, for every value of the counters."""
+        right = column + rows.first * -1
+        return isinstance(right, int) and (
+            (self.lower and right >= rows.count) or (self.upper and right < 0)
+        )

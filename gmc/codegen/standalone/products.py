@@ -1,58 +1,91 @@
 """One product for every kernel that multiplies: it skips the zeros that it knows of."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
 from gmc.codegen.standalone.code import Code
-from gmc.codegen.standalone.matrices import Index, Matrix
+from gmc.codegen.standalone.matrices import Index, Matrix, Run
 
-# A copy of a larger operand would take too much of the stack.
-LARGEST_TURNED = 32 * 32
-# Makes an entry of the result from the product's entry, and its row and column.
-Finish = Callable[[str, Index, Index], str]
+# A tile's sums and operands fit the 16 registers that most processors have at least.
+_TILE, _TILE_IN_32_REGISTERS = 3, 4
+# Makes entries of the result from the product's, and their rows and column.
+Finish = Callable[[str, Run, Index], str]
 
 
-def multiply(code: Code, x: Matrix, y: Matrix, z: Matrix, finish: Finish, lower: bool) -> None:
-    """z := finish(x y), or with `lower` at least that triangle. An operand may be z."""
-    if z.rows == 1 < z.columns:
-        return multiply(code, y.T, x.T, z.T, lambda entry, i, j: finish(entry, j, i), lower)
-    with ExitStack() as scratch:
+def cost(code: Code, x: Matrix, columns: int) -> int:
+    """Of a product that is computed by columns, in instructions."""
+    is_turned = code.element.width > 1 and x.down != 1 and x.rows > 1
+    return -(-x.rows // code.element.width) * (x.columns + 1) * columns + x.elements * is_turned
 
-        def copied(source: Matrix) -> Matrix:
-            copy = scratch.enter_context(code.scratch(source.rows, source.columns))
-            code.copy(source, copy)
-            return replace(copy, lower=source.lower, upper=source.upper)
 
-        is_worth_turning = x.down != 1 and z.columns > 1 and x.elements <= LARGEST_TURNED
-        x = copied(x) if x.array == z.array or is_worth_turning else x
-        y = copied(y) if y.array == z.array else y
-        # A product's loop is as fast as its straight code from a lower order on than a solve's.
-        code.expect(2 * z.elements * x.columns)
-        for rows in code.strips(z.rows):
-            for j in code.range(0, rows[-1] + 1 if lower else z.columns):
-                needed = rows[j:] if lower and code.is_straight and isinstance(j, int) else rows
-                sums = code.sums(*_extent(x, y, rows, j), partial(terms, x, y, needed, j))
-                for i, total in zip(needed, sums, strict=True):
-                    code.line(f"{z[i, j]} = {finish(total, i, j)};")
-    return None
+def multiply(code: Code, x: Matrix, y: Matrix, z: Matrix, finish: Finish) -> None:
+    """z := finish(x y). Entries that z marks as zeros are not needed."""
+    element = code.element
+    is_ragged = element.width > 1 and code.runs(x.rows)[-1].spare and not x.padded[0]
+    if element.width > 1 and z.columns > 1 and x.rows > 1 and (x.down != 1 or is_ragged):
+        given, x = x, replace(code.local(x.rows, x.columns), lower=x.lower, upper=x.upper)
+        code.copy(given, x)
+    code.expect(2 * -(-z.rows // element.width) * z.columns * x.columns)
+    is_large = element.lanes * element.width * element.dtype.itemsize == 64
+    most, is_half = _TILE_IN_32_REGISTERS if is_large else _TILE, z.lower or z.upper
+    height, breadth = _even(z.rows, most), _even(z.columns, most)
+    if code.is_straight:
+        height, breadth = z.rows, 1
+    elif element.width > 1:
+        height = 1 if is_half else most
+        breadth = _even(z.columns, 8 // min(height, len(code.runs(z.rows))))
+    for rows in code.tiles(0, z.rows, height):
+        start, stop = rows[0].first if z.upper else 0, rows[-1].last + 1 if z.lower else z.columns
+        for columns in code.groups(start, stop, breadth):
+            places = [(run, j) for j in columns for run in rows if not z.is_zero(run, j)]
+            extent = _extent(x, y, rows, columns)
+            sums = code.sums(
+                *extent, [run for run, _ in places], partial(terms, code, x, y, places)
+            )
+            for (run, j), total in zip(places, sums, strict=True):
+                code.store(z, run, j, finish(total, run, j))
 
 
 def mirror(code: Code, z: Matrix) -> None:
-    code.expect(z.elements)
-    for j in code.range(1, z.columns):
-        for i in code.range(0, j):
-            code.line(f"{z[i, j]} = {z[j, i]};")
+    """Fills the upper triangle from the lower."""
+    if not code.is_known(z):
+        code.expect(z.elements)
+        for j in code.range(1, z.columns):
+            for i in code.range(0, j):
+                code.set(z, i, j, code.get(z, j, i))
+        return
+    stored = z.T if z.is_by_rows else z
+    for j in range(z.rows):
+        for n, run in enumerate(code.runs(z.rows)):
+            rows = range(n * code.element.width, z.rows)[: run.count]
+            offsets = [z.offset(max(i, j), min(i, j)) for i in rows]
+            if offsets != [stored.offset(i, j) for i in rows]:
+                code.store(stored, run, j, code.gather(z.array, offsets))
 
 
-def terms(x: Matrix, y: Matrix, rows: Sequence[Index], j: Index, p: Index) -> list[str]:
-    return ["" if x.is_zero(i, p) or y.is_zero(p, j) else f"{x[i, p]} * {y[p, j]}" for i in rows]
+def terms(
+    code: Code, x: Matrix, y: Matrix, places: Sequence[tuple[Run, Index]], p: Index
+) -> list[str]:
+    """What column p of x adds to each place."""
+    needed = [(run, j) for run, j in places if not x.is_zero(run, p) and not y.is_zero(Run(p), j)]
+    loaded = {run: code.load(x, run, p) for run in dict(needed)}
+    products = {(run, j): f"{loaded[run]} * {code.get(y, p, j)}" for run, j in needed}
+    return [products.get(place, "") for place in places]
 
 
-def _extent(x: Matrix, y: Matrix, rows: Sequence[Index], j: Index) -> tuple[Index, Index]:
+def _even(length: int, most: int) -> int:
+    return -(-length // -(-length // most))
+
+
+def _extent(
+    x: Matrix, y: Matrix, rows: Sequence[Run], columns: Sequence[Index]
+) -> tuple[Index, Index]:
     """Where the inner index meets more than zeros. Only a square's bounds stay within it."""
-    is_x_square, is_y_square = x.rows == x.columns, y.rows == y.columns
-    start = rows[0] if x.upper and is_x_square else j if y.lower and is_y_square else 0
-    last = rows[-1] if x.lower and is_x_square else j if y.upper and is_y_square else x.columns - 1
+    start: Index = 0
+    last: Index = x.columns - 1
+    if y.rows == y.columns:
+        start, last = columns[0] if y.lower else start, columns[-1] if y.upper else last
+    if x.rows == x.columns:
+        start, last = rows[0].first if x.upper else start, rows[-1].last if x.lower else last
     return start, last + 1

@@ -9,27 +9,45 @@ from string import Template
 
 import numpy as np
 
-from gmc.codegen.standalone.code import Code, Element
-from gmc.codegen.standalone.matrices import Index, Matrix
+from gmc.codegen.standalone.code import Code
+from gmc.codegen.standalone.matrices import Matrix
+from gmc.codegen.standalone.solves import magnitude
+from gmc.runtime.library import DType
 
 # The prime is far from every power of two, so that round numbers are no likelier to meet it.
 _FUNCTION = Template("""\
 /*
- * Whether a, of order n and with the factors lu, has a pivot that is within rounding of zero, or
- * a determinant of exactly zero modulo a prime. If it is to be definite, only its lower triangle
- * is read, and a negative pivot counts too. r is room for n * n residues.
+ * Whether a, of order n and with the factors lu by rows, has a pivot that is within rounding of
+ * zero, or a determinant of exactly zero modulo a prime. If it is to be definite, only its lower
+ * triangle is read, and a negative pivot counts too. x is room for 2 n numbers, and r for n * n.
  */
-static int $name(const $real *a, const $real *lu, ptrdiff_t n, int definite, uint32_t *r)
+static int $name(const $real *a, const $real *lu, ptrdiff_t n, int definite, $real *x, uint32_t *r)
 {
     const uint64_t prime = 1779033713u;
+    $real *y = x + n;
+    int has_rounded = 0;
     for (ptrdiff_t j = 0; j < n; j++) {
-        $real pivot = definite ? lu[j + j * n] : fabs$f(lu[j + j * n]), noise = 0;
-        for (ptrdiff_t p = 0; p < j; p++) {
+        /* To first order, an error E in a changes pivot j by y^T E x, and |E| is like |L| |U|. */
+        $real pivot = definite ? lu[j * n + j] : fabs$f(lu[j * n + j]), own = 0, noise = 0;
+        x[j] = y[j] = 1;
+        for (ptrdiff_t p = j - 1; p >= 0; p--) {
+            $real left = 0, right = 0, left_size = 0, right_size = 0;
+            for (ptrdiff_t k = p + 1; k <= j; k++) {
+                left -= y[k] * lu[k * n + p];
+                right -= lu[p * n + k] * x[k];
+                left_size += fabs$f(y[k] * lu[k * n + p]);
+                right_size += fabs$f(lu[p * n + k] * x[k]);
+            }
+            y[p] = left;
+            x[p] = right / lu[p * n + p];
+            noise += 2 * $roundoff * (left_size + fabs$f(left)) * (right_size + fabs$f(right));
+            own += $roundoff * fabs$f(lu[j * n + p] * lu[p * n + j]);
             /* A multiplier that is a power of two adds no rounding of its own. */
-            int exponent, roundings = frexp$f(fabs$f(lu[j + p * n]), &exponent) == 0.5$f ? 1 : 8;
-            noise += $roundoff * ($real)roundings * fabs$f(lu[j + p * n] * lu[p + j * n]);
+            int exponent;
+            has_rounded |= frexp$f(fabs$f(lu[j * n + p]), &exponent) > 0.5$f;
         }
-        if (pivot <= 0 || pivot < noise) return 1;
+        if (pivot <= 0 || pivot < own) return 1;
+        if (has_rounded && pivot < noise && isfinite(noise)) return 1;
     }
     for (ptrdiff_t j = 0; j < n; j++) {
         for (ptrdiff_t i = 0; i < n; i++) {
@@ -76,19 +94,21 @@ class Singularity:
         code, element, order = self._code, self._code.element, a.rows
         fault = "is not positive definite" if definite else "is singular"
         if order == 1:
-            return code.fail_if(f"{factors[0, 0]} {'<=' if definite else '=='} 0", label, fault)
+            pivot = code.get(factors, 0, 0)
+            return code.fail_if(f"{pivot} {'<=' if definite else '=='} 0", label, fault)
         self.residues = max(self.residues, a.elements)
-        small = element.number(float(np.finfo(element.dtype).eps) ** 0.5)
+        small = element.number(margin(element.dtype))
         doubts = code.variable(element.number(0))
         code.expect(a.elements)
         for j in code.range(0, order):
-            pivot, size = factors[j, j], a[j, j]
+            pivot, size = code.get(factors, j, j), code.get(a, j, j)
             if not definite:
                 pivot = element.call("fabs", pivot)
-                (size,) = code.sums(0, j + 1, partial(_magnitude, element, factors, j))
+                size = code.sum(j + 1, partial(magnitude, code, factors, j))
             is_small = f"{pivot} <= {small} * {size}"
             code.line(f"{doubts} = {element.choose(is_small, element.number(1), doubts)};")
-        call = f"{self._name}({a.array}, {factors.array}, {order}, {int(definite)}, residues)"
+        room = f"{code.local(2 * order, 1).array}, residues"
+        call = f"{self._name}({a.array}, {factors.array}, {order}, {int(definite)}, {room})"
         return code.fail_if(f"{doubts} != 0 && {call}", label, fault)
 
     def helper(self) -> str:
@@ -106,5 +126,6 @@ class Singularity:
         )
 
 
-def _magnitude(element: Element, a: Matrix, column: Index, row: Index) -> list[str]:
-    return [element.call("fabs", a[row, column])]
+def margin(dtype: DType) -> float:
+    """A pivot that has lost half its digits is looked into."""
+    return float(np.sqrt(np.finfo(dtype).eps))

@@ -61,6 +61,9 @@ class Evaluation {
       const Instruction& in = code_.instructions[i];
       double start = call_.seconds ? now() : 0;
       if (!provide(in.z.slot) || !provide(in.factors) || !provide(in.pivots)) return false;
+      for (Index o = 0; in.operation == Operation::built && o < code_.output_count; o++) {
+        if (!provide(code_.output_slots[o])) return false;
+      }
       if (in.flags >> LONG & 1) {
         Context context = with_threads();
         outcome = without_gil(
@@ -236,8 +239,10 @@ PyObject* create(PyTypeObject* type, PyObject* arguments, PyObject*) {
   PyObject *records, *make_error, *fallback;
   long long element_type, inputs, workspace, kept;
   int own_kernels_only;
-  if (!PyArg_ParseTuple(arguments, "LO!LLLOOp", &element_type, &PyTuple_Type, &records, &inputs,
-                        &workspace, &kept, &make_error, &fallback, &own_kernels_only)) {
+  unsigned long long single = 0, in_lanes = 0;
+  if (!PyArg_ParseTuple(arguments, "LO!LLLOOp|KK", &element_type, &PyTuple_Type, &records, &inputs,
+                        &workspace, &kept, &make_error, &fallback, &own_kernels_only, &single,
+                        &in_lanes)) {
     return nullptr;
   }
   Code code{};
@@ -252,6 +257,14 @@ PyObject* create(PyTypeObject* type, PyObject* arguments, PyObject*) {
   if (element_type < 0 || element_type >= ELEMENT_TYPES ||
       (fallback != Py_None && !Py_IS_TYPE(fallback, type))) {
     return refuse(NONE), nullptr;
+  }
+  if (single || in_lanes) {
+    // After the records comes the ordinary routine.
+    PyObject* ordinary = PyTuple_GetItem(records, 5);
+    if (!ordinary || !Py_IS_TYPE(ordinary, type)) return refuse(NONE), nullptr;
+    code.ordinary = &reinterpret_cast<RoutineObject*>(ordinary)->code;
+    code.single = reinterpret_cast<Built>(single);
+    code.in_lanes = reinterpret_cast<Built>(in_lanes);
   }
   code.type = ElementType(element_type), code.input_count = inputs;
   code.workspace = workspace, code.kept = kept;

@@ -28,7 +28,9 @@ next_P = P - K*H*P
 SOLVE = inv(Matrix("A", (3, 3))) @ Matrix("b", (3, 1))
 
 
-@pytest.mark.parametrize("flags", ["-O2", "-O3 -march=native"])
+@pytest.mark.parametrize(
+    "flags", ["-O2", "-O3 -march=native", "-O2 -Dsmall_VECTOR_BYTES=0 -Dlarge_VECTOR_BYTES=0"]
+)
 def test_the_stack_is_as_stated_and_nothing_else_is_needed(tmp_path, flags):
     programs = {
         "small": gmc.compile(KALMAN.format(4, 2), dtype="f4"),
@@ -43,8 +45,11 @@ def test_the_stack_is_as_stated_and_nothing_else_is_needed(tmp_path, flags):
     )
     for name, program in programs.items():
         used = sum(int(size) for function, size in frames if function.startswith(name))
-        stated = re.search(rf"#define {name}_STACK_BYTES (\d+)", program.header(name=name))[1]
-        assert used <= int(stated) <= 4 * used + 1024
+        figures = re.findall(
+            r"\d+", program.header(name=name).split("_STACK_BYTES")[1].split("\n")[0]
+        )
+        parts = [int(each) for each in figures[: 1 if "=0" in flags else 2]]
+        assert used <= sum(parts) <= (4 * used + 1024) * len(parts)
     listing = subprocess.check_output(["nm", "-P", "all.o"], cwd=tmp_path, text=True)
     kinds = dict(line.split()[:2] for line in listing.splitlines())
     assert set(kinds.values()) <= set("TtrU")
