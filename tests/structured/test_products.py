@@ -79,3 +79,9 @@ def test_selections(rng, dtype):
 def test_a_scalar_may_exceed_single_precision():
     x = s.tosparse(np.full(2, 1e-30, np.float32))
     np.testing.assert_allclose(s.spdiag(s.spscal(x, 1e50)), 1e20, rtol=1e-6)
+
+
+def test_a_large_operand_stored_by_columns():
+    rng = np.random.default_rng(0)
+    a, y = rng.normal(size=(5, 8000)), rng.normal(size=(70, 8000)).T
+    assert_matches(s.spmm(s.tosparse(a), y, 2), 2 * a @ y, y.dtype)
