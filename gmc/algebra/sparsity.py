@@ -55,6 +55,12 @@ class Sparsity(NamedTuple):
         """The operations of LU in the band, from its narrower side."""
         return 2 * order * (min(self.below, self.above) + 1) * (self.below + self.above + 1)
 
+    def factor_entries(self, order: int) -> int:
+        """Only the data can tell. This lies between the fill of a grid and of a random matrix."""
+        return min(
+            self.band_entries((order, order)), order**2, math.ceil(self.entries * order**0.4)
+        )
+
     def suits_band_factors(self, order: int) -> bool:
         return (
             order**2 >= LEAST_ELEMENTS and _OVER_BANDS * self.band_factoring(order) <= order**3 / 2

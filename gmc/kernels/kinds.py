@@ -45,13 +45,13 @@ def elements_of(shape: Shape, storage: Storage, estimate: Sparsity | None) -> in
     if storage in PLAIN or storage is Storage.PSEUDOINVERSE:
         return rows if storage is Storage.DIAGONAL else rows * columns
     if estimate is None:
-        # The eigenvectors of two equal parts, as often as a solve applies them.
-        return rows * math.isqrt(rows) // 2
+        # A solve by the eigenvectors of two equal parts takes as long as with this many entries.
+        return rows * math.isqrt(rows) // 16
     if storage is Storage.SPARSE:
         return estimate.entries
-    band = min(estimate.band_entries(shape), rows * columns)
-    # A good ordering keeps much of a wide band empty.
-    return band if storage is Storage.BAND else max(band // 4, min(band, 4 * estimate.entries))
+    return (
+        estimate.band_entries(shape) if storage is Storage.BAND else estimate.factor_entries(rows)
+    )
 
 
 class Kind(NamedTuple):

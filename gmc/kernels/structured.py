@@ -73,9 +73,9 @@ def _band_reading(call: Call) -> int:
 
 
 def _factoring(call: Call) -> int:
-    """In the band, or in full. A good ordering may need much less, which only the data can tell."""
     x = call.operands[0]
-    return min((x.sparsity or sparsity.of_full(x.shape)).band_factoring(x.rows), x.rows**3 // 2)
+    in_band = (x.sparsity or sparsity.of_full(x.shape)).band_factoring(x.rows)
+    return min(in_band, call.result.elements**2 // x.rows // 2 + x.rows)
 
 
 def _cubes(factor: int) -> Work:

@@ -19,6 +19,7 @@ from gmc.kernels import structured
 from gmc.kernels.catalogue import named
 from gmc.kernels.elementwise import HEADROOM
 from gmc.kernels.kernel import Kernel
+from gmc.kernels.kinds import Storage
 from gmc.planner import exact
 from gmc.planner.choices import Chooser
 from gmc.planner.derivations import factorizations
@@ -137,4 +138,5 @@ def _plan(
 
 
 def _largest(plan: Plan) -> int:
-    return max(value.elements for step in plan.steps for value in (step.result, *step.uses()))
+    values = (value for step in plan.steps for value in (step.result, *step.uses()))
+    return max(value.elements for value in values if value.storage is Storage.DENSE)

@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from gmc import limits
 from gmc.algebra import distribution, lowrank, sharing
@@ -12,6 +13,7 @@ from gmc.algebra.terms import Term
 from gmc.errors import Error, NoKernelError
 from gmc.kernels.elementwise import GUARD
 from gmc.planner.lowering import Freedom, Lowering
+from gmc.planner.metrics import Cost
 
 Rule = Callable[[Formulation, SymbolTable], Iterator[Rewrite]]
 
@@ -34,7 +36,7 @@ _GUARDED = (lowrank.guarded_woodbury, guarded_schur)
 # In units of `Lowering.effort`, and about a third of a second.
 _BUDGET = 80_000
 # The search also ends once this many expansions in a row have found nothing better.
-_PATIENCE = 40
+_PATIENCE, _SHORT_PATIENCE = 40, 5
 
 
 def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | None]:
@@ -42,10 +44,7 @@ def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | No
     form = lowering.form
     written = Formulation.as_written(form.outputs)
     rules = _RULES[lowering.freedom]
-    opening = _OPENING[lowering.freedom] if form.table.has_parts else ()
-    opened = (
-        _search(written, opening, lowering, _BUDGET, keeps_inverses=True) if opening else written
-    )
+    opened = _opened(written, lowering)
     start = _factored(opened, lowering)
     if start is not opened:
         try:
@@ -62,12 +61,32 @@ def best_formulations(lowering: Lowering) -> tuple[Formulation, Formulation | No
     )
     best = _search(start, rules, lowering, _BUDGET // 2 if may_guard else _BUDGET)
     if may_guard:
-        tried = _search(opened, (*_GUARDED, *opening), lowering, _BUDGET // 4, keeps_inverses=True)
+        tried = _descended(opened, _GUARDED, lowering, lambda each: _opened(each, lowering))
         start = _factored(tried, lowering) if tried.guards else start
         guarded = _search(start, (lowrank.guarded_woodbury, *rules), lowering, _BUDGET // 2)
         if lowering.cost(guarded) < lowering.cost(best):
             return guarded, best if guarded.guards else None
     return best, None
+
+
+def _opened(formulation: Formulation, lowering: Lowering) -> Formulation:
+    if not lowering.form.table.has_parts:
+        return formulation
+    return _descended(formulation, _OPENING[lowering.freedom], lowering)
+
+
+def _descended(
+    start: Formulation,
+    rules: Sequence[Rule],
+    lowering: Lowering,
+    then: Callable[[Formulation], Formulation] = lambda each: each,
+) -> Formulation:
+    """A short search, in which inverses are factored only to be costed, so that rules see them."""
+
+    def cost(formulation: Formulation) -> Cost:
+        return lowering.cost(_factored(formulation, lowering))
+
+    return _best_first(start, rules, lowering, then, cost, _BUDGET, _SHORT_PATIENCE)
 
 
 def _is_plain_chain(formulation: Formulation) -> bool:
@@ -80,30 +99,37 @@ def _is_plain_chain(formulation: Formulation) -> bool:
 
 
 def _search(
+    start: Formulation, rules: Sequence[Rule], lowering: Lowering, budget: int
+) -> Formulation:
+    factored = partial(_factored, lowering=lowering)
+    return _best_first(start, rules, lowering, factored, lowering.cost, budget, _PATIENCE)
+
+
+def _best_first(
     start: Formulation,
     rules: Sequence[Rule],
     lowering: Lowering,
+    then: Callable[[Formulation], Formulation],
+    cost_of: Callable[[Formulation], Cost],
     budget: int,
-    keeps_inverses: bool = False,
+    patience: int,
 ) -> Formulation:
-    """With `keeps_inverses`, they are factored only to be costed, so that rules still see them."""
+    """`then` follows each rewrite."""
     deadline = lowering.effort + budget
-    best, best_cost = start, lowering.cost(_factored(start, lowering) if keeps_inverses else start)
+    best, best_cost = start, cost_of(start)
     seen = {frozenset(start.definitions.items())}
     # The counter makes the earlier, shorter derivation win a tie.
     frontier = [(best_cost, 0, start)]
     fruitless = 0
     table = lowering.form.table
     scalings = None if lowering.form.gathers else _scalings(start, table)
-    while frontier and fruitless < _PATIENCE:
+    while frontier and fruitless < patience:
         current = heapq.heappop(frontier)[2]
         fruitless += 1
         for rewrite in _rewrites(current, rules, table):
             if lowering.effort > deadline:
                 return best
-            rewritten = current.after(rewrite)
-            factored = _factored(rewritten, lowering)
-            candidate = rewritten if keeps_inverses else factored
+            candidate = then(current.after(rewrite))
             lowering.effort += 3 * len(candidate.order)
             key = frozenset(candidate.definitions.items())
             if key in seen or max(map(len, candidate.chains()), default=0) > limits.CHAIN_FACTORS:
@@ -112,7 +138,7 @@ def _search(
             if scalings is not None and not _scalings(candidate, table) <= scalings:
                 continue
             try:
-                cost = lowering.cost(factored)
+                cost = cost_of(candidate)
             except Error:
                 continue
             heapq.heappush(frontier, (cost, len(seen), candidate))
