@@ -21,4 +21,9 @@ Backend backend<TYPE>() {
   return {execute, view_of<E>, copy_of<E>, run_stack<E>};
 }
 
+template <>
+Repeat* repeat<TYPE>() {
+  return is_real<E> ? repeat_in_lanes<E> : nullptr;
+}
+
 }  // namespace gmc::GMC_ISA

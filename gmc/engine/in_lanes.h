@@ -17,6 +17,7 @@ class Lanes {
         views_(code.slot_count + code.buffer_count),
         operands_(code.instruction_count),
         routes_(code.input_count),
+        places_(code.input_count),
         stretches_(W * code.input_count + code.output_count),
         memory_(elements_needed(code)),
         alone_(code, stack, 1) {
@@ -26,11 +27,12 @@ class Lanes {
     for (Index i = 0; i < code.input_count; i++) {
       routes_.data[i] = place_input(i, next);
       next += elements_of(code.slots[i]);
-      if (routes_.data[i] == Route::shared) gather(i, 0, 1);
+      places_.data[i] = nullptr;
       if (routes_.data[i] == Route::turned) {
         add_stretches(stack.inputs[i].data, stack.inputs[i].steps[0], bytes_of<T>(code.slots[i]));
       }
     }
+    follow_shared_inputs();
     for (Index b = 0; b < code.buffer_count; b++) {
       const Buffer& buffer = code.buffers[b];
       if (buffer.output == NONE) {
@@ -49,6 +51,17 @@ class Lanes {
     for (Index i = 0; i < code.instruction_count; i++) {
       operands_.data[i] = frame().operands_of(code.instructions[i]);
     }
+  }
+
+  // Reads those that are not where they were.
+  void follow_shared_inputs() {
+    if (!has_memory()) return;
+    for (Index i = 0; i < code_.input_count; i++) {
+      if (routes_.data[i] != Route::shared || places_.data[i] == stack_.inputs[i].data) continue;
+      places_.data[i] = stack_.inputs[i].data;
+      gather(i, 0, 1);
+    }
+    alone_.forget_shared_inputs();
   }
 
   Outcome run(Index first, Index count, Context& context) {
@@ -139,7 +152,8 @@ class Lanes {
   }
 
   bool has_memory() const {
-    return views_.data && operands_.data && routes_.data && stretches_.data && memory_.data;
+    return views_.data && operands_.data && routes_.data && places_.data && stretches_.data &&
+           memory_.data;
   }
   Frame<V> frame() const { return {code_, views_.data, views_.data + code_.slot_count}; }
 
@@ -192,6 +206,7 @@ class Lanes {
   Heap<View> views_;
   Heap<Operands<V>> operands_;
   Heap<Route> routes_;
+  Heap<const char*> places_;
   Heap<Stretch> stretches_;
   Heap<V> memory_;
   Index stretch_count_ = 0, lines_ = 0, lines_per_turn_ = 0;

@@ -79,6 +79,8 @@ class Members {
     return FINE;
   }
 
+  void forget_shared_inputs() { has_shared_ = false; }
+
  private:
   Frame<E> frame(Index member) const {
     View* slots = views_.data + member * (code_.slot_count + code_.buffer_count);

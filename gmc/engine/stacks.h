@@ -3,6 +3,7 @@
 #pragma once
 
 #include "in_lanes.h"
+#include "repeats.h"
 
 namespace gmc::GMC_ISA {
 
@@ -53,6 +54,22 @@ Outcome run_stack(const Code& code, Stack& stack, Context& context) {
   }
   stack.first = least(stack.end, stack.first + blocks * size);
   return outcome;
+}
+
+template <class E>
+void repeat_in_lanes(const Code& code, const Stack& stack, Context& context,
+                     bool (*go_on)(void*, bool), void* closure) {
+  if constexpr (is_real<E>) {
+    Lanes<E> lanes(code, stack);
+    while (true) {
+      bool is_fine = true;
+      for (Index first = 0; is_fine && first < stack.end; first += WIDTH<E>) {
+        is_fine = !failed(lanes.run(first, least(WIDTH<E>, stack.end - first), context));
+      }
+      if (!go_on(closure, is_fine)) return;
+      lanes.follow_shared_inputs();
+    }
+  }
 }
 
 }  // namespace gmc::GMC_ISA
