@@ -171,16 +171,16 @@ class Rebuilder:
             return self._view(value)
         except Unsupported:
             # It may be in a branch that is not taken.
-            return _Attributes(purity.name_of(value), {})
+            return _with_attributes(purity.name_of(value), {})
 
     def _of_object(self, name: str, title: str, keys: Any, forms: Any) -> Any:
         held = self._all(forms, [f"{name}.{key}" for key in keys])
-        return _Attributes(title, dict(zip(keys, held, strict=True)))
+        return _with_attributes(title, dict(zip(keys, held, strict=True)))
 
     def _of_container(self, name: str, kind: Any, keys: Any, forms: Any) -> Any:
         items = self._all(forms, [name + step for step in steps_into(kind, keys, len(forms))])
         if not is_plain_container(kind):
-            return _Attributes(kind.__name__, dict(zip(kind._fields, items, strict=True)))
+            return _with_attributes(kind.__name__, dict(zip(kind._fields, items, strict=True)))
         self._containers.append((made := container(kind, keys, list(items)), _contents(made)))
         return made
 
@@ -215,16 +215,20 @@ def _contents(made: Any) -> list[Any]:
     return [*made, *made.values()] if type(made) is dict else [*made]
 
 
+def _with_attributes(title: str, held: dict[str, Any]) -> Any:
+    """Its type is called `title`, so that the tracer's reasons name it."""
+    made = type(title, (_Attributes,), {})()
+    vars(made).update(held)
+    return made
+
+
 class _Attributes:
     """An object of which some attributes can be read, and that is of no other use."""
 
-    def __init__(self, title: str, held: dict[str, Any]) -> None:
-        vars(self).update(held, _title=title)
-
     def _refuse(self, *_: object, **__: object) -> NoReturn:
-        raise Unsupported(f"a use of {vars(self)['_title']}, which is not known to be pure")
+        raise Unsupported(f"a use of {type(self).__name__}, which is not known to be pure")
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise Unsupported(f"the attribute {name} of {vars(self)['_title']}")
+        raise Unsupported(f"the attribute {name} of {type(self).__name__}")
 
     __call__ = __bool__ = __eq__ = __ne__ = __repr__ = __getitem__ = __iter__ = _refuse

@@ -24,7 +24,7 @@ from gmc.runtime.arguments import promoted
 from gmc.scanning.closures import Rebuilder, Seen
 from gmc.scanning.nests import Form, Kind, flatten, has_plain_containers, join, paths
 from gmc.scanning.recurrence import Result, Source, Wiring
-from gmc.tracing import nodes
+from gmc.tracing import nodes, purity
 from gmc.tracing.budget import Meter
 from gmc.tracing.nodes import BLAS_TYPES, Node, Unsupported
 from gmc.tracing.operations import RESULT_TYPES, RULES
@@ -57,11 +57,21 @@ class _Surroundings(Surroundings):
 
 
 class _StackRecorder(StackRecorder):
-    """A log-likelihood needs the determinant of each member."""
+    """A log-likelihood needs the determinant of each member, and constants such as log(2 pi)."""
 
     def apply(self, function: Any, /, *arguments: Any, **named: Any) -> Any:
+        is_constant = all(map(purity.is_inert, (*arguments, *named.values())))
+        if is_constant and function not in (np.eye, np.identity):
+            if not purity.only_reads(function, arguments, named):
+                raise Unsupported(f"{purity.name_of(function)} with these arguments")
+            result = function(*arguments, **named)
+            return self.stand_in(nodes.operand(result)) if type(result) is np.ndarray else result
         if function is not np.linalg.slogdet:
-            return super().apply(function, *arguments, **named)
+            lifted = [
+                self.stand_in(nodes.operand(a)) if isinstance(a, np.inexact) else a
+                for a in arguments
+            ]
+            return super().apply(function, *lifted, **named)
         (stack,) = arguments
         parts = RULES[function](stack._member(2), **named)
         made = [self.result(stack.shape[:-2], 0, partial(parts.__getitem__, n)) for n in range(2)]
@@ -163,16 +173,14 @@ class Trace:
             raise
         except (FormulaError, NoKernelError, SingularMatrixError) as error:
             raise Unsupported(f"this formula: {error}") from None
-        formula = plan.program._formula
         sources, constants = {}, []
-        for name, node in zip(
-            plan.program.inputs, map(graph.nodes.__getitem__, plan.sources), strict=True
-        ):
+        for name, source in zip(plan.program.inputs, plan.sources, strict=True):
+            node = graph.nodes[source]
             if node in positions:
                 sources[name] = Source(positions[node], self._shapes[positions[node]], ranks[node])
                 continue
-            key = recorder.leaves.get(node, node) if isinstance(recorder, StackRecorder) else node
-            constants.append(self._surroundings.captured.get(key, node.value))  # type: ignore[call-overload]
+            whole: Any = getattr(recorder, "leaves", {}).get(node, node)
+            constants.append(self._surroundings.captured.get(whole, whole.value))
             position = len(self._leaves) + len(constants) - 1
             sources[name] = Source(position, np.shape(constants[-1]), ranks[node])
         name_of = {
@@ -183,7 +191,7 @@ class Trace:
             for node, kind in zip(self._wanted, self._kinds, strict=True)
         ]
         return Wiring(
-            formula,
+            plan.program._formula,
             (graph.key, plan.program.inputs),
             dtype,
             sources,
@@ -225,14 +233,10 @@ class Trace:
 
     def _node_of(self, part: Any) -> Node:
         if type(part) is Stacked:
-            node = part._member(2 if part._rank is None else part._rank)
-        elif type(part) is StandIn:
-            node = part._node
-        elif isinstance(part, np.generic):
-            node = nodes.operand(part)
-        else:
-            node = nodes.as_node(part)
-        return node
+            return part._member(2 if part._rank is None else part._rank)
+        if type(part) is StandIn:
+            return part._node
+        return nodes.operand(part) if isinstance(part, np.generic) else nodes.as_node(part)
 
     def _declare(self) -> None:
         """An array goes by its path, or by the last name in that."""

@@ -10,6 +10,7 @@ from types import ModuleType
 import numpy as np
 import pytest
 from numpy.linalg import inv, solve
+from scipy.stats import multivariate_normal
 
 import gmc
 from gmc.scanning import stages
@@ -350,3 +351,16 @@ def test_functions_that_call_each_other():
 
     given = lambda x, u: (first(x, 2), x), X, US
     assert_same(gmc.scan(*given), plain_scan(*given))
+
+
+@pytest.mark.parametrize("series", [(), (5,)])
+def test_a_log_likelihood(series):
+    S, scale = A @ A.T + np.eye(3), np.float64(0.5)
+
+    def step(total, u):
+        weighted = np.vecdot(u, solve(S, u[..., None])[..., 0]) if series else u @ solve(S, u)
+        return total - scale * (weighted + np.linalg.slogdet(S)[1] + 3 * np.log(2 * np.pi)), None
+
+    us = normal(RANDOM, (6, *series, 3))
+    total, _ = check(step, 0.0, us)
+    np.testing.assert_allclose(total, multivariate_normal(cov=S).logpdf(us).sum(0))
