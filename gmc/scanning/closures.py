@@ -62,11 +62,12 @@ class Parts:
             if purity.is_library(value):
                 return "value", value
             code = value.__code__
+            global_names, attributes = _names_in(code)
             try:
-                variables = _variables(value)
+                variables = _variables(value, global_names)
             except ValueError:
                 return None
-            forms = self._forms(variables.values(), _names_in(code)[1], depth)
+            forms = self._forms(variables.values(), attributes, depth)
             return "function", code, tuple(variables), forms
         if kind is MethodType:
             value, kind = partial(value.__func__, value.__self__), partial
@@ -93,13 +94,12 @@ def _title_of(value: Any) -> str:
     return value.__name__ if type(value) is FunctionType else type(value).__name__
 
 
-def _variables(function: FunctionType) -> dict[str, Any]:
-    """Its cells, its defaults as `=name` and `*name`, and its globals. An empty cell raises."""
+def _variables(function: FunctionType, global_names: Iterable[str]) -> dict[str, Any]:
+    """Globals, cells as `^name`, and defaults as `=name` and `*name`. An empty cell raises."""
     code, scope = function.__code__, function.__globals__
-    variables = {name: scope[name] for name in _names_in(code)[0] if name in scope}
-    if function.__closure__:
-        cells = zip(code.co_freevars, function.__closure__, strict=True)
-        variables |= {f"^{name}": cell.cell_contents for name, cell in cells}
+    variables = {name: scope[name] for name in global_names if name in scope}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        variables["^" + name] = cell.cell_contents
     if defaults := function.__defaults__:
         names = code.co_varnames[: code.co_argcount][-len(defaults) :]
         variables |= {f"={name}": value for name, value in zip(names, defaults, strict=True)}

@@ -174,11 +174,12 @@ def _widened(before: Sequence[Kind], after: Sequence[Kind]) -> tuple[Kind, ...]:
     return tuple(after)
 
 
-def _frozen(value: Any) -> Hashable:
-    if type(value) is str or type(value) is bool:
+def _frozen(value: Any) -> Any:
+    kind = type(value)
+    if kind is str or kind is bool:
         return value
-    if type(value) is dict or isinstance(value, Mapping):
-        return dict, *value, *map(_frozen, value.values())
-    if isinstance(value, list | tuple | set):
+    if kind is list or kind is tuple or kind is set:
         return tuple(map(_frozen, value))
-    return value if isinstance(value, Hashable) else object()
+    if kind is dict or isinstance(value, Mapping):
+        return dict, *value, *map(_frozen, value.values())
+    return (kind, value) if isinstance(value, Hashable) else object()

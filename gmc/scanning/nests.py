@@ -60,15 +60,22 @@ def flatten(nest: Any, leaves: list[Any], like: Form = None) -> Form:
     elif kind is np.ndarray or not (kind is tuple or kind is list or is_named_tuple(kind)):
         leaves.append(nest)
         return LEAF
-    likes = like[2] if type(like) is tuple and len(like[2]) == len(nest) else [None] * len(nest)
-    return kind, keys, tuple(map(flatten, nest, [leaves] * len(nest), likes))
+    likes = like[2] if type(like) is tuple and len(like[2]) == len(nest) else None
+    forms = []
+    for position, each in enumerate(nest):
+        if type(each) is np.ndarray:
+            leaves.append(each)
+            forms.append(LEAF)
+        else:
+            forms.append(flatten(each, leaves, likes and likes[position]))
+    return kind, keys, tuple(forms)
 
 
 def join(form: Form, leaves: Iterator[Any]) -> Any:
     if form is LEAF or form is None:
         return form and next(leaves)
     kind, keys, forms = form
-    return container(kind, keys, [join(each, leaves) for each in forms])
+    return container(kind, keys, [next(leaves) if f is LEAF else join(f, leaves) for f in forms])
 
 
 def container(kind: Any, keys: Iterable[Any] | None, items: list[Any]) -> Any:

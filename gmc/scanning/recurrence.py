@@ -105,14 +105,18 @@ class Recurrence:
         stages = _planned.get(key) or Stages(wiring.formula, *problem)
         remember(_planned, key, stages, MOST_KEPT)
         self._stages = stages
-        self._once, self._per_series, self._single, self._stacked = (
-            stages.by_variation.get(Varies(each)) for each in range(4)
-        )
+        *preparing, self._single, self._stacked = [
+            stages.by_variation.get(Varies(n)) for n in range(4)
+        ]
+        self._preparing = [stage for stage in preparing if stage]
         self._given = {value: wiring.sources[name] for name, value in stages.plan.inputs}
         self._fixed = [
             (value, each.position, self._type_of(value))
             for value, each in self._given.items()
             if each.position >= self._first_fixed
+        ]
+        self._varying = [
+            (v, s.position) for v, s in self._given.items() if s.position < self._first_fixed
         ]
         self._row_shapes: list[Shape] = []
         track_of = self._number_tracks(self._single, 1)
@@ -125,9 +129,7 @@ class Recurrence:
         # What the stack reads from the same step's work on single operands.
         reads = self._stacked.inputs if self._stacked else ()
         self._handed = {v: track_of[v] for v in reads if v in track_of and v not in self._given}
-        self._records = {
-            s: self._record(s) for s in (self._per_series, self._single, self._stacked) if s
-        }
+        self._records = {stage: self._record(stage) for stage in stages.by_variation.values()}
         self._first_handed = sum(len(ranks_of(v)) for v in reads if v not in self._handed)
         self._spread_items = [
             (value, (slice(None), *[None] * (len(self._series) - len(each.series))))
@@ -189,14 +191,18 @@ class Recurrence:
     def _hold(self, values: Sequence[Any]) -> Held:
         """What is the same in every step."""
         held: Held = {v: (np.asarray(values[at], dtype),) for v, at, dtype in self._fixed}
-        if self._once:
-            held = self._once.routine.extend(held)
-        if stage := self._per_series:
+        for stage in self._preparing:
             inputs = tuple([array for value in stage.inputs for array in held[value]])
             ranks, _, layout = self._records[stage]
-            wanted = b"".join(map(ranks_of, stage.outputs))
-            made = stage.routine.native.run_stack(inputs, ranks, wanted, layout)
-            held |= {value: (each,) for value, each in zip(stage.outputs, made, strict=True)}
+            if stage.varies:
+                made = stage.routine.native.run_stack(inputs, ranks, stage.output_ranks, layout)
+            else:
+                nowhere = (None,) * len(stage.output_ranks)
+                made, _ = stage.routine.native.run(
+                    inputs, ranks, stage.output_ranks, nowhere, False
+                )
+            for value, part in stage.output_parts:
+                held[value] = made[part]
         return held
 
     def _run_block(
@@ -216,9 +222,8 @@ class Recurrence:
         for track, shape in enumerate(self._row_shapes):
             if tracks[track] is None:
                 tracks[track] = np.empty((2, *shape), dtype)
-        for value, source in self._given.items():
-            if source.position < self._first_fixed:
-                held[value] = (np.asarray(values[source.position], dtype),)
+        for value, position in self._varying:
+            held[value] = (np.asarray(values[position], dtype),)
         single = self._bound(self._single, held, tracks[: self._single_tracks])
         if self._stacked:
             held |= {value: (held[value][0][spread],) for value, spread in self._spread_items}

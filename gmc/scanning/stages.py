@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from enum import IntFlag
 from functools import reduce
+from itertools import accumulate, pairwise, starmap
 from operator import or_
 
 from gmc import engine
@@ -52,7 +53,11 @@ class Stage:
         specialize: bool,
     ) -> None:
         is_stack = Varies.BY_SERIES in varies
-        self.inputs, self.outputs = inputs, outputs
+        self.varies, self.inputs, self.outputs = varies, inputs, outputs
+        self.output_ranks = b"".join(map(ranks_of, outputs))
+        # Which of the routine's arrays hold each output.
+        ends = pairwise(accumulate((len(ranks_of(value)) for value in outputs), initial=0))
+        self.output_parts = list(zip(outputs, starmap(slice, ends), strict=True))
         self.routine = Routine(
             steps,
             inputs,
