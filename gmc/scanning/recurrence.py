@@ -203,6 +203,9 @@ class Recurrence:
                 )
             for value, part in stage.output_parts:
                 held[value] = made[part]
+        if self._stages.specialize and not self._stacked:
+            # Built code would copy any other layout in each step.
+            held = {v: tuple([np.asarray(a, order="C") for a in held[v]]) for v in held}
         return held
 
     def _run_block(

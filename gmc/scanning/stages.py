@@ -127,7 +127,7 @@ class Stages:
             plan = make_plan(formula, with_one_path(options), dtype, cheap, is_stack)
         except NoKernelError as error:
             raise Unsupported(f"this formula: {error}") from None
-        specialize = isinstance(plan, SpecializedPlan)
+        self.specialize = specialize = isinstance(plan, SpecializedPlan)
         # Scalars stay where they were written, so that no step has to check its ranges.
         plan = plan.ungathered() if plan.ungathered else plan
         for pair in carried:

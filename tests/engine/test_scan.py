@@ -57,6 +57,15 @@ def test_declared_properties(random, series):
     assert "potrf" in gmc.scan.explain(step, start(6, series=series), zs, **declared)
 
 
+@pytest.mark.parametrize("series", [(), (11,)])
+@pytest.mark.parametrize("dtype", TYPES[:3])
+def test_specialized_steps(random, series, dtype):
+    step = kalman(*map(np.asfortranarray, model(random, 4, 2, dtype)))
+    zs = normal(random, (7, *series, 2, 1), dtype)
+    for own in {False, bool(series)}:
+        check(step, start(4, dtype, series, own), zs, specialize=True, reverse=True)
+
+
 def test_series_too_large_for_lanes(random):
     check(kalman(*model(random, 40, 35)), start(40, series=(5,)), normal(random, (3, 5, 35, 1)))
 
@@ -209,13 +218,20 @@ def test_scalars(random, dtype, series):
     check(step, (np.zeros(series, dtype)[()], dtype(1)), items)
 
 
+@pytest.mark.parametrize("specialize", [False, True])
 @pytest.mark.parametrize("reverse", [False, True])
 @pytest.mark.parametrize(("series", "culprit"), [((), ()), ((21,), (13,)), ((2, 9), (1, 4))])
-def test_a_singular_matrix_is_located(random, series, culprit, reverse):
+def test_a_singular_matrix_is_located(random, series, culprit, reverse, specialize):
     As = normal(random, (8, *series, 3, 3))
     As[(5, *culprit)] = [[1, 2, 3], [2, 4, 6], [0, 1, 1]]
     with pytest.raises(gmc.SingularMatrixError, match=r"item is singular.*step 5") as caught:
-        gmc.scan(lambda x, A: (solve(A, x), x), np.ones((*series, 3, 1)), As, reverse=reverse)
+        gmc.scan(
+            lambda x, A: (solve(A, x), x),
+            np.ones((*series, 3, 1)),
+            As,
+            reverse=reverse,
+            specialize=specialize,
+        )
     assert (caught.value.step, caught.value.member) == (5, culprit)
 
 
@@ -232,10 +248,17 @@ def test_singular_shared_and_fixed_matrices(random):
 
 
 @pytest.mark.parametrize(("shared", "series"), [((), ()), ((), (9,)), ((9,), (9,))])
-def test_lapack_settles_a_doubtful_pivot(random, shared, series):
+@pytest.mark.parametrize("specialize", [False, True])
+def test_lapack_settles_a_doubtful_pivot(random, shared, series, specialize):
     As = normal(random, (4, *shared, 2, 2))
     As[1:3] = [[1, 2], [0.5, 1 + 2.0**-45]]
-    check(lambda x, A: (x, solve(A, x)), np.ones((*series, 2, 2)), As)
+    check(lambda x, A: (x, solve(A, x)), np.ones((*series, 2, 2)), As, specialize=specialize)
+
+
+def test_a_doubtful_series_sees_the_shared_item_of_its_step(random):
+    As = normal(random, (9, 2, 2))
+    As[4] = [[1, 2], [0.5, 1 + 2.0**-45]]
+    check(lambda A, b: (A, solve(A, b)), As, normal(random, (5, 2, 1)))
 
 
 def test_large_matrices(random):

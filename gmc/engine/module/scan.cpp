@@ -168,7 +168,9 @@ class Recurrence {
 
   // Does all of a step but its stack. Like the next three, it returns whether to go on.
   bool begin_step() {
-    if (!run_single(context_)) {
+    // Code for exact sizes takes less time than the way to it through the back end.
+    bool is_done = code_.single && !code_.single(views_.data);
+    if (!is_done && !run_single(context_)) {
       if (failure_.status != Status::zero_pivot && failure_.status != Status::not_definite) {
         return false;
       }
@@ -252,7 +254,9 @@ class Recurrence {
       stacked_inputs_.advance(stacked_inputs_.feeds[f]);
     }
     for (Index o = 0; o < track_count_; o++) tracks_[o].advance();
-    for (Index o = 0; o < code_.output_count; o++) destinations_[o]->data = tracks_[o].row;
+    for (Index o = 0; o < code_.output_count; o++) {
+      destinations_[o]->data = views_[code_.output_slots[o]].data = tracks_[o].row;
+    }
   }
 
   const Description& single_;
