@@ -14,6 +14,7 @@ import numpy as np
 from gmc.compiler import options_for
 from gmc.errors import ArgumentError
 from gmc.execution.foreign import numeric_array
+from gmc.execution.sparse import is_sparse
 from gmc.planner import Options
 from gmc.program import Program
 from gmc.scanning.closures import Parts
@@ -66,7 +67,7 @@ class Step:
             if not all(isinstance(each or {}, Mapping) for each in (constants, carry)):
                 raise ArgumentError("constants and carry must be dicts by the names of inputs.")
             constants = {
-                name: v if type(v) in PYTHON_NUMBERS else numeric_array(v, name)
+                name: v if type(v) in PYTHON_NUMBERS or is_sparse(v) else numeric_array(v, name)
                 for name, v in (constants or {}).items()
             }
             self.function = ProgramStep(
@@ -74,7 +75,12 @@ class Step:
             )
             self.function.require_faithful([*loop.state, *loop.sequences])
             self.fixed += constants.values()
-            self._form: Any = step, self.function.names, *map(kind_of, self.fixed)
+            self._form: Any = (
+                step,
+                self.function.names,
+                *map(kind_of, self.fixed),
+                *map(type, self.fixed),
+            )
         elif callable(step):
             parts = Parts(step)
             self._form, self.fixed = parts.form, parts.arrays

@@ -10,8 +10,9 @@ import numpy as np
 from gmc.algebra.expressions import Operand
 from gmc.algebra.properties import HERMITIAN, SYMMETRIC, declared_flags
 from gmc.errors import ArgumentError, suggestion
-from gmc.execution.calling import result_shapes
+from gmc.execution.calling import as_array, result_shapes
 from gmc.execution.foreign import require_faithful
+from gmc.execution.sparse import is_sparse
 from gmc.execution.stacks import common_shape
 from gmc.program import Program
 from gmc.runtime.arguments import promoted
@@ -97,11 +98,13 @@ class ProgramStep:
     def require_faithful(self, leaves: Sequence[Any]) -> None:
         """The program's own check of integers, on all items at once."""
         given = self._arguments(leaves)
-        require_faithful(self.program._formula, given, {n: np.asarray(v) for n, v in given.items()})
+        require_faithful(self.program._formula, given, {n: as_array(v) for n, v in given.items()})
 
     def wiring(self, kinds: Sequence[Kind]) -> Wiring:
         """For a state and an item of these kinds."""
         program, variant = self.program, self.program._compiled
+        if any(map(is_sparse, (*self._constants.values(), *variant.constants.values()))):
+            raise Unsupported("a sparse matrix")
         blanks = [
             each.element if each.is_weak else np.broadcast_to(np.ones((), each.dtype), each.shape)
             for each in kinds

@@ -133,9 +133,11 @@ class Stages:
         for pair in carried:
             plan = _kept_symmetric(plan, *pair)
         self.plan = plan
-        if not native.supports(plan) or (is_stack and not stacks.NativeStack.suits(plan)):
-            raise Unsupported("a plan that the engine does not run")
         self._steps = (*plan.setup, *plan.steps)
+        if not native.supports(plan) or any(step.entry.work for step in self._steps):
+            raise Unsupported("a kernel that is not one of its instructions")
+        if is_stack and not stacks.NativeStack.suits(plan):
+            raise Unsupported("a stack of large matrices on portable vectors")
         self.varies = {value: inputs[name] for name, value in plan.inputs}
         self._half_filled: set[Value] = set()
         for step in self._steps:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 import gmc
 from gmc.scanning.compiling import Compiled, Step
@@ -110,3 +111,24 @@ def test_a_symmetric_state_does_not_drift(monkeypatch):
         last, _ = gmc.scan(program, np.eye(4), length=300, constants={"F": f, "H": h})
         np.testing.assert_allclose(f @ last @ f.T + 1e-4 * np.eye(4), wanted, 1e-8)
         monkeypatch.setattr(Step, "compiled", lambda *_: Compiled(None, "a test", None))
+
+
+@pytest.mark.parametrize("declared", [{}, {"widths": (1, 1)}, {"density": 0.05}])
+def test_band_and_sparse_matrices(declared):
+    A, x = gmc.Matrix("A", (60, 60), **declared), gmc.Matrix("x", (60, 1))
+    a = scipy.sparse.diags_array([1.0, 4, 2], offsets=[-1, 0, 1], shape=(60, 60), format="csr")
+    wanted = np.linalg.matrix_power(a.toarray(), -3) @ np.ones(60)
+    for constants in ({"A": a}, {"A": a.toarray()}):
+        for ahead, later in ((constants, None), (None, constants)):
+            program = gmc.compile(gmc.inv(A) @ x, constants=ahead)
+            last, _ = gmc.scan(program, np.ones(60), length=3, constants=later)
+            np.testing.assert_allclose(last, wanted)
+
+
+def test_slices_and_blocks():
+    X, U = gmc.Matrix("X", (4, 4)), gmc.Matrix("U", (2, 2))
+    program = gmc.compile({"Y": gmc.kron(U, X[:2, 2:]) / 4 + X, "corner": X[1:3, :1]})
+    given = np.eye(4)[::-1], normal(np.random.default_rng(0), (5, 2, 2))
+    wanted = plain_scan(lambda x, u: (np.kron(u, x[:2, 2:]) / 4 + x, x[1:3, :1]), *given)
+    state, outputs = gmc.scan(program, {"X": given[0]}, {"U": given[1]}, carry={"X": "Y"})
+    assert_same((state["X"], outputs["corner"]), wanted)
