@@ -81,6 +81,12 @@ def is_flat_diagonal(operand: Operand) -> bool:
     return rows == columns > 1 and "Diagonal" in operand.properties
 
 
+def is_sparse(operand: Operand) -> bool:
+    """Whether it is held as a `scipy.sparse` array."""
+    is_declared = "Sparse" in operand.declared or operand.widths is not None
+    return is_declared and "Tridiagonal" not in operand.declared and not is_flat_diagonal(operand)
+
+
 def executable(name: str, settings: Settings) -> str | None:
     return shutil.which(settings.get(name, name))
 

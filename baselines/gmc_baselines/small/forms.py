@@ -15,8 +15,8 @@ from gmc_baselines.small import loops
 from gmc_baselines.small.work import Call, Loop, Version, Work, defined, full
 from gmc_baselines.systems import jax, numba
 
-# Beyond this size, plain loops are far slower than BLAS.
-_LARGEST_LOOPS = 32
+# Beyond these sizes, Numba's plain loops and JAX's fused operations are far slower than BLAS.
+_LARGEST_LOOPS, _LARGEST_FUSED = 32, 12
 
 
 class _NumPy(CheapestOrder, FlatNumPy):
@@ -90,9 +90,13 @@ def _numba_loops(work: Work) -> dict[str, Call]:
     return {"loops": (function, work.tuned.operands)}
 
 
+def _largest_size(work: Work) -> int:
+    return max(max(operand.shape) for operand in work.formula.inputs)
+
+
 def _numba(work: Work) -> dict[str, Call]:
     """On a recurrence, the loops are a rival of their own."""
-    is_small = max(max(operand.shape) for operand in work.formula.inputs) <= _LARGEST_LOOPS
+    is_small = _largest_size(work) <= _LARGEST_LOOPS
     return _numba_on_blas(work) | (_numba_loops(work) if is_small and not work.loop else {})
 
 
@@ -128,10 +132,13 @@ def _jax(work: Work) -> dict[str, Call]:
         ready = module.jit(function).lower(*version.operands).compile()
         return jax.awaited(ready, version.operands), ()
 
-    return {
+    forms = {
         "written": compiled(defined(work.source, np=module.numpy), work.written),
         "tuned": compiled(jax.traceable(work.formula), work.tuned),
     }
+    if _largest_size(work) <= _LARGEST_FUSED:
+        forms["fused"] = compiled(jax.traceable(work.formula, fused=True), work.tuned)
+    return forms
 
 
 FORMS: dict[str, Callable[[Work], dict[str, Call]]] = {

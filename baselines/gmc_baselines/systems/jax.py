@@ -37,6 +37,30 @@ class _Jax(CheapestOrder, FlatNumPy):
         return super().solve_from_left(matrix, other)
 
 
+class _Fused(_Jax):
+    """For tiny matrices. Without calls to a library, XLA makes one kernel of a loop or a batch."""
+
+    def multiply(self, left: Expression, right: Expression) -> str:
+        if is_diagonal(left) or is_diagonal(right):
+            return super().multiply(left, right)
+        return f"({self.code(left)}[:, :, None] * {self.code(right)}).sum(1)"
+
+    def solve_from_left(self, matrix: Expression, other: Expression) -> str:
+        if structure(matrix) not in (*TRIANGULAR, "definite") and matrix.shape[0] > 1:
+            return super().solve_from_left(matrix, other)
+        return f"eliminated({self.code(matrix)}, {self.as_matrix(other)})"
+
+
+def _eliminated(a: Any, b: Any) -> Any:
+    """Gauss and Jordan's elimination, unrolled, for a matrix that needs no pivoting."""
+    np, order = configured().numpy, len(a)
+    both = np.concatenate([a, b], axis=1)
+    for j in range(order):
+        row = both[j, 1:] / both[j, 0]
+        both = np.where(np.arange(order)[:, None] == j, row, both[:, 1:] - both[:, :1] * row)
+    return both
+
+
 @cache
 def configured() -> Any:
     """The `jax` module. XLA's pool has a thread per allowed core, unless BLAS is given fewer."""
@@ -54,13 +78,14 @@ def configured() -> Any:
     return jax
 
 
-def traceable(formula: Formula) -> Callable[..., Any]:
+def traceable(formula: Formula, fused: bool = False) -> Callable[..., Any]:
     configured()
     import jax.numpy as jnp
     from jax.scipy import linalg
 
-    scope = {"np": jnp, "linalg": linalg}
-    return python_function(_Jax(formula, solves=True), scope, flat_diagonals=True).call
+    scope = {"np": jnp, "linalg": linalg, "eliminated": _eliminated}
+    dialect = (_Fused if fused else _Jax)(formula, solves=True)
+    return python_function(dialect, scope, flat_diagonals=True).call
 
 
 def awaited(compiled: Callable[..., Any], operands: Sequence[Any]) -> Callable[[], Any]:

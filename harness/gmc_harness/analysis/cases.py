@@ -1,4 +1,4 @@
-"""The ratios of a run by kind, case and order, for the problems that are not plain formulas."""
+"""The ratios of a run by kind, case and order, for the problems that have them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from gmc_harness.analysis.ratios import rebased
 from gmc_harness.analysis.summary import Summary
-from gmc_harness.experiments.kinds import FORMULA
+from gmc_harness.experiments.kinds import BY_ORDER
 from gmc_harness.storage.loading import Run
 
 _KEYS = ["kind", "case", "order", "length"]
@@ -15,7 +15,7 @@ _KEYS = ["kind", "case", "order", "length"]
 
 def described(run: Run) -> pd.DataFrame:
     """By problem: its `kind`, `case`, `order` and `length`."""
-    problems = {name: each.stored() for name, each in run.problems.items() if each.kind != FORMULA}
+    problems = {name: each.stored() for name, each in run.problems.items() if each.kind in BY_ORDER}
     return pd.DataFrame(list(problems.values()), list(problems), _KEYS)
 
 

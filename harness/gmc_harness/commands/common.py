@@ -6,8 +6,10 @@ from pathlib import Path
 
 from rich.console import Console
 
+from gmc_baselines.structured import SCIPY_SPARSE
 from gmc_harness.experiments import config
 from gmc_harness.experiments.config import Experiment
+from gmc_harness.experiments.kinds import STRUCTURED
 from gmc_harness.experiments.problems import Problem, problems_of
 from gmc_harness.measuring.contenders.implementations import available
 
@@ -30,4 +32,7 @@ def experiment_from(
 
 
 def names_for(experiment: Experiment, problems: Sequence[Problem], console: Console) -> list[str]:
-    return available(experiment.implementations, experiment.peers, console.print, problems)
+    names = experiment.implementations
+    if names == config.CORE_IMPLEMENTATIONS and any(x.kind == STRUCTURED for x in problems):
+        names += (SCIPY_SPARSE.name,)
+    return available(names, experiment.peers, console.print, problems)

@@ -7,10 +7,11 @@ from pathlib import Path
 from rich.table import Table
 
 from gmc.commands.console import FINDING, FINE
+from gmc_baselines.structured import COLA
 from gmc_harness.commands.common import experiment_from, names_for, terminal
 from gmc_harness.errors import BenchError
 from gmc_harness.experiments import config
-from gmc_harness.experiments.kinds import FORMULA
+from gmc_harness.experiments.kinds import BY_ORDER, FORMULA
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.measuring import running
 from gmc_harness.measuring.contenders import implementations
@@ -22,7 +23,7 @@ def execute(arguments: argparse.Namespace) -> int:
         return _build(arguments.config)
     settings = config.load(arguments.config)[0].peers if arguments.config else {}
     table = Table("peer", "status", box=None, pad_edge=False)
-    for name, implementation in implementations.registry().items():
+    for name, implementation in (implementations.registry() | {COLA.name: COLA}).items():
         if implementations.is_peer(implementation):
             advice = implementation.missing(settings)
             table.add_row(name, f"missing: {advice}" if advice else "found")
@@ -49,7 +50,7 @@ def build(experiment: config.Experiment, problems: Sequence[Problem]) -> int:
     # These compile in their first call, and keep the code.
     cached = [name for name in names if name in ("numba", "pytensor")]
     formulas = [problem for problem in problems if problem.kind == FORMULA]
-    others = [problem for problem in problems if problem.kind != FORMULA]
+    others = [problem for problem in problems if problem.kind in BY_ORDER]
     for chosen, systems in ((formulas, cached), (others, names)):
         if chosen and systems:
             failures += running.check(experiment, chosen, systems)

@@ -17,7 +17,7 @@ from gmc.errors import suggestion
 from gmc.files.text import read_text
 from gmc_baselines.native import BLAS_LIBRARIES
 from gmc_harness.errors import BenchError
-from gmc_harness.experiments.kinds import recurrences, small
+from gmc_harness.experiments.kinds import recurrences, small, structured
 
 CORE_IMPLEMENTATIONS = (
     "gmc", "gmc-paper", "scipy-plain", "numpy-naive", "numpy-recommended", "left-to-right",
@@ -54,6 +54,7 @@ class Chains:
     min_size: int = _bounded(50, 2, limits.DIMENSION)
     max_size: int = _bounded(2000, 2, limits.DIMENSION)
     size_step: int = _bounded(50, 1, limits.DIMENSION)
+    structures: tuple[str, ...] = field(default=(), metadata={"names": structured.STRUCTURES})
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def from_dict(table: Mapping[str, Any]) -> Experiment:
     has_other_kinds = any(values.get(key) for key in _GROUPS.keys() - {"chains"})
     if values.get("formulas") or has_other_kinds:
         values.setdefault("chains", ())
-    if has_other_kinds:
+    if has_other_kinds or any(group.structures for group in values.get("chains", ())):
         values.setdefault("implementations", (EVERYTHING,))
     if values.get("precision", not values.keys() & _COUNTS):
         values = _ADAPTIVE | values

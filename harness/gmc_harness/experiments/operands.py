@@ -5,25 +5,33 @@ That keeps its condition number under 10 at any size, and takes only O(n^2) to m
 """
 
 import zlib
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from gmc.algebra.expressions import Operand
 from gmc.algebra.formula import Formula
-from gmc_baselines.interface import Array, is_flat_diagonal
+from gmc_baselines.interface import Array, is_flat_diagonal, is_sparse
 
 _NOISE = 0.35
+# Of a sparse operand that declares none.
+_DENSITY = 0.01
+_ON_THE_DIAGONAL = {"Symmetric", "UnitDiagonal", "LowerTriangular", "UpperTriangular"}
 
 
 def operands_for(formula: Formula, seed: str) -> list[Array]:
-    """Column-major values in the formula's order. A square diagonal matrix is 1-D."""
+    """Column-major values in the formula's order. A square diagonal matrix is 1-D.
+
+    A sparse operand, or a band with its widths, is a CSR array.
+    """
     return [
         _values(operand, np.random.default_rng([zlib.crc32(seed.encode()), index]))
         for index, operand in enumerate(formula.inputs)
     ]
 
 
-def _values(operand: Operand, rng: np.random.Generator) -> Array:
+def _values(operand: Operand, rng: np.random.Generator) -> Any:
     known, (rows, columns) = operand.properties, operand.shape
     least = min(rows, columns)
     large = 1 + rng.random(least)
@@ -34,6 +42,8 @@ def _values(operand: Operand, rng: np.random.Generator) -> Array:
         large = np.ones(least)
     if is_flat_diagonal(operand):
         return large
+    if is_sparse(operand):
+        return _sparse(operand, large, rng)
     if (rows, columns) == (1, 1):
         return large.reshape(1, 1)
     noise = rng.random((columns, rows)).T
@@ -42,7 +52,7 @@ def _values(operand: Operand, rng: np.random.Generator) -> Array:
         noise *= 2 * np.sqrt(max(rows, columns))
     noise *= _NOISE / max(rows, columns)
     diagonal = np.arange(least)
-    if known & {"Symmetric", "UnitDiagonal", "LowerTriangular", "UpperTriangular"}:
+    if known & _ON_THE_DIAGONAL:
         values = _structured(noise, known)
         values[diagonal, diagonal] = large
         if "Symmetric" in known and not known & {"SPSD", "UnitDiagonal", "Tridiagonal"}:
@@ -59,6 +69,34 @@ def _values(operand: Operand, rng: np.random.Generator) -> Array:
         values = noise
         values[rng.permutation(rows)[:least], rng.permutation(columns)[:least]] = large
     return np.asfortranarray(values)
+
+
+def _sparse(operand: Operand, large: Array, rng: np.random.Generator) -> Any:
+    """Noise is scaled by its largest row or column sum, which bounds its norm."""
+    known, (rows, columns) = operand.properties, operand.shape
+    if operand.widths:
+        offsets = np.arange(-operand.widths[0], operand.widths[1] + 1)
+        bands = rng.random((len(offsets), columns))
+        noise = sparse.dia_array((bands, offsets), shape=operand.shape).tocsr()
+    else:
+        stored = rows * columns * (_DENSITY if operand.density is None else operand.density)
+        count = max(0, round(stored) - len(large))
+        places = rng.integers(rows, size=count), rng.integers(columns, size=count)
+        noise = sparse.csr_array((rng.random(count), places), shape=operand.shape)
+    if "Positive" not in known:
+        noise.data -= 0.5
+    if "LowerTriangular" in known or "Symmetric" in known:
+        noise = sparse.tril(noise, -1)
+    if "UpperTriangular" in known:
+        noise = sparse.triu(noise, 1)
+    noise = noise + noise.T if "Symmetric" in known else noise
+    noise = noise * (2 * _NOISE / max(1, *(abs(noise).sum(axis=n).max() for n in (0, 1))))
+    at = np.arange(len(large)), np.arange(len(large))
+    if not operand.widths and not known & _ON_THE_DIAGONAL:
+        at = rng.permutation(rows)[: len(large)], rng.permutation(columns)[: len(large)]
+    peaks = sparse.csr_array((large, at), shape=operand.shape)
+    is_bare = known & {"Diagonal", "Permutation", "OrthogonalColumns", "OrthogonalRows"}
+    return peaks if is_bare else sparse.csr_array(peaks + noise)
 
 
 def _structured(noise: Array, known: frozenset[str]) -> Array:

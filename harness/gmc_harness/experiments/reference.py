@@ -11,10 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from gmc.algebra import expressions as e
 from gmc.algebra.formula import Formula
+from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc_baselines.interface import Array
+from gmc_harness.errors import BenchError
 
 # In the Frobenius norm, relative. Rounding leaves about 1e-14 on the generated operands.
 TOLERANCE = 1e-8
@@ -23,13 +26,17 @@ _KEPT_BYTES = 1 << 30
 
 
 def reference_results(formula: Formula, operands: Sequence[Array]) -> list[Array]:
-    given = {operand.name: values for operand, values in zip(formula.inputs, operands, strict=True)}
+    given: dict[str, Any] = {
+        operand.name: values for operand, values in zip(formula.inputs, operands, strict=True)
+    }
     results: dict[e.Expression, Array] = {}
 
     def value(node: e.Expression) -> Any:
         match node:
             case e.Operand():
                 values = given[node.name]
+                if issparse(values):
+                    return values.toarray()
                 return np.diag(values) if values.ndim == 1 else values
             case e.Output():
                 return results[node]
@@ -58,7 +65,19 @@ def reference_results(formula: Formula, operands: Sequence[Array]) -> list[Array
                 return np.diag(value(node.operand))[:, None]
             case e.DiagonalMatrix():
                 return np.diag(value(node.operand)[:, 0])
-        return np.zeros(node.shape)
+            case e.Zero():
+                return np.zeros(node.shape)
+            case Kronecker():
+                return reduce(np.kron, map(value, node.parts))
+            case Blocks():
+                return np.block([list(map(value, row)) for row in node.grid])
+            case e.Slice():
+                return value(node.operand)[np.ix_(node.rows, node.columns)]
+            case PseudoInverse():
+                return np.linalg.pinv(value(node.operand), node.cutoff)
+            case Determinant():
+                return np.array([[np.linalg.det(value(node.operand))]])
+        raise BenchError(f"There is no reference for a {type(node).__name__}.")
 
     for output in formula.outputs:
         results[output] = value(output.definition)

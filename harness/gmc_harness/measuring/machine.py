@@ -23,7 +23,7 @@ from gmc_harness.measuring.contenders.revision_peer import engine_description
 
 _DISTRIBUTIONS = (
     "numpy", "scipy", "matchpy", "pandas", "pyperf", "opt_einsum", "pytensor", "numba", "jax",
-    "jaxlib", "filterpy", "pykalman", "statsmodels", "linear_operator", "torch",
+    "jaxlib", "filterpy", "pykalman", "statsmodels", "cola-ml",
 )  # fmt: skip
 _OWN_CHOICE = """
 import ctypes, sys, threadpoolctl

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from gmc_harness.analysis.ratios import standings
 from gmc_harness.analysis.summary import Summary, performance_ratios
-from gmc_harness.experiments.kinds import FORMULA
+from gmc_harness.experiments.kinds import BY_ORDER
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.presentation import style
 
@@ -132,7 +132,7 @@ def scaling_figure(summary: Summary, problems: Mapping[str, Problem]) -> Figure:
     """The speedup over the best library, against the size and the number of the operands."""
     # scipy-plain is handed a plan, so it would hide what planning gains.
     best = standings(summary.ratios.query("implementation != 'scipy-plain'"))
-    best = best.loc[[name for name in best.index if problems[name].kind == FORMULA]]
+    best = best.loc[[name for name in best.index if problems[name].kind not in BY_ORDER]]
     speedups = best["speedup"]
     inputs = [problems[name].formula().inputs for name in speedups.index]
     sizes = [np.sqrt(np.mean([x.shape[0] * x.shape[1] for x in each])) for each in inputs]

@@ -15,7 +15,7 @@ from rich.table import Table
 from gmc_harness.analysis import paper
 from gmc_harness.analysis.kernels import kernel_seconds, kernel_shares
 from gmc_harness.analysis.summary import FAIR_RATE, Interval, Summary, summarize
-from gmc_harness.experiments.kinds import FORMULA
+from gmc_harness.experiments.kinds import BY_ORDER
 from gmc_harness.measuring.margins import SHARED
 from gmc_harness.presentation import case_figures, figures, paper_figures, style
 from gmc_harness.storage.folder import write_atomically
@@ -31,11 +31,11 @@ def write_report(run: Run) -> Summary:
         "profile": figures.profile_figure(summary),
     }
     kinds = {run.problems[name].kind for name in summary.seconds.index}
-    if FORMULA in kinds:
+    if kinds - set(BY_ORDER):
         drawn["scaling"] = figures.scaling_figure(summary, run.problems)
         drawn["means"] = paper_figures.means_figure(summary)
         drawn["times"] = paper_figures.times_figure(summary)
-    if kinds - {FORMULA}:
+    if kinds & set(BY_ORDER):
         drawn["orders"] = case_figures.orders_figure(run, summary)
         drawn["cases"] = case_figures.cases_figure(run, summary)
     for name, figure in drawn.items():

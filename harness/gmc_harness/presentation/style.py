@@ -53,7 +53,7 @@ FAMILIES = (
     Family(
         "Python optimisers and compilers",
         GREEN,
-        ("opt_einsum", "pytensor", "numba", "jax", "linear_operator"),
+        ("opt_einsum", "pytensor", "numba", "jax", "cola"),
     ),
     Family("C++ libraries", VERMILION, ("armadillo-", "eigen-", "blaze-")),
     Family("Numerical languages", PURPLE, ("julia-", "octave-", "matlab-")),

@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 
 from gmc_harness.errors import BenchError
+from gmc_harness.experiments.chains import small_chain
 from gmc_harness.experiments.config import Experiment
 from gmc_harness.experiments.kinds import CALL, STACK, small
-from gmc_harness.experiments.problems import Problem, case_problem, small_chain
+from gmc_harness.experiments.problems import Problem, case_problem
 from gmc_harness.measuring.margins import ROUND, WALL
 from gmc_harness.storage.folder import FORMAT_VERSION, SAMPLE_COLUMNS, read_json
 

@@ -15,7 +15,8 @@ from gmc_harness.experiments.operands import operands_for
 def values_of(*properties, shape=(200, 200)):
     matrix = gmc.Matrix("M", shape, *properties)
     (values,) = operands_for(Formula.from_expressions({"X": matrix}), "seed")
-    return gmc.compile(matrix).run({"M": values}, check=True)["result"]
+    result = gmc.compile(matrix).run({"M": values}, check=True)["result"]
+    return result.toarray() if "Sparse" in properties else result
 
 
 @pytest.mark.parametrize("name", NAMES)

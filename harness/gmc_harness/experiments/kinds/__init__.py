@@ -1,5 +1,5 @@
 """The kinds of problem. docs/benchmarking.md describes them."""
 
-FORMULA, CALL, STACK, RECURRENCE, FUNCTION = KINDS = (
-    "formula", "call", "stack", "recurrence", "function",
-)  # fmt: skip
+FORMULA, STRUCTURED = "formula", "structured"
+# These have each of their cases at several orders.
+CALL, STACK, RECURRENCE, FUNCTION = BY_ORDER = "call", "stack", "recurrence", "function"

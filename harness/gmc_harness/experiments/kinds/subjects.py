@@ -84,6 +84,18 @@ def specialized(formula: Any, operands: Sequence[Any]) -> Ready:
     return called(gmc.compile(formula, specialize=True), operands)
 
 
+def compiled(text: str, operands: Sequence[Any]) -> Ready:
+    return called_once(gmc.compile(text), operands)
+
+
+def called_once(function: Callable[..., Any], operands: Sequence[Any]) -> Ready:
+    """For a large formula. Its sparse results are filled in."""
+    results = function(*operands)
+    results = results if isinstance(results, tuple) else (results,)
+    trial = [each.toarray() if issparse(each) else np.asarray(each) for each in results]
+    return Ready(_timer(function, operands), [trial], {})
+
+
 def scanned(source: str, parts: Sequence[Sequence[Any]], options: Mapping[str, Any]) -> Ready:
     """`source` defines `make`, which takes the constants and returns the step."""
     scope: dict[str, Any] = {"np": np}

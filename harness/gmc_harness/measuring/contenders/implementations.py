@@ -8,9 +8,11 @@ from gmc.algebra.formula import Formula
 from gmc.errors import suggestion
 from gmc_baselines import discover, julia_units
 from gmc_baselines.interface import External, Function, Implementation, InProcess, Settings, Unit
+from gmc_baselines.structured import COLA, SCIPY_SPARSE
 from gmc_harness.errors import BenchError
 from gmc_harness.experiments.config import CORE_IMPLEMENTATIONS, EVERYTHING
-from gmc_harness.experiments.kinds import CALL, FORMULA, FUNCTION, RECURRENCE, STACK
+from gmc_harness.experiments.kinds import CALL, FORMULA, FUNCTION, RECURRENCE, STACK, STRUCTURED
+from gmc_harness.experiments.kinds.structured import CHAIN
 from gmc_harness.experiments.problems import Problem
 from gmc_harness.measuring.contenders.emitted import EMITTED, TREES
 from gmc_harness.measuring.processes import usable_cores
@@ -18,6 +20,7 @@ from gmc_harness.measuring.processes import usable_cores
 SPECIALIZED, TWO_THREADS, FIXED_SIZES = "gmc-specialized", "gmc-two-threads", "eigen-fixed"
 # What can be timed on the kinds of problem other than formulas.
 BY_KIND = {
+    STRUCTURED: ("gmc", SCIPY_SPARSE.name, COLA.name),
     CALL: ("gmc", SPECIALIZED, "numpy", "numba", "jax", FIXED_SIZES),
     STACK: ("gmc", SPECIALIZED, TWO_THREADS, "numpy", "numba", "jax", FIXED_SIZES),
     RECURRENCE: ("gmc", SPECIALIZED, "numpy", "numba", "numba-loops", "jax"),
@@ -58,7 +61,8 @@ def registry() -> dict[str, Implementation]:
 
 
 def by_name(name: str) -> Implementation:
-    found = next((tree for tree in TREES if tree.name == name), None) or registry().get(name)
+    others: list[Implementation] = [*TREES, SCIPY_SPARSE, COLA]
+    found = registry().get(name) or next((each for each in others if each.name == name), None)
     return found or InProcess(name, _refuse, distribution="numba" if "numba" in name else None)
 
 
@@ -76,6 +80,8 @@ def applies(name: str, problem: Problem) -> bool:
     if problem.kind == FORMULA:
         return not _is_only_for_other_kinds(name)
     if name in (FIXED_SIZES, SPECIALIZED) and problem.order > _LARGEST_FIXED:
+        return False
+    if name == COLA.name and problem.case != CHAIN:
         return False
     if name == TWO_THREADS and (problem.threads > 1 or len(usable_cores()) < 2):
         return False
@@ -112,6 +118,9 @@ def available(
 ) -> list[str]:
     """Check the names, and leave out each peer that is not installed, with one line."""
     kinds = dict.fromkeys(problem.kind for problem in problems)
+    if kinds.keys() & {FORMULA, STRUCTURED}:
+        # A config cannot tell which of these two its formula files are.
+        kinds |= dict.fromkeys((FORMULA, STRUCTURED))
     known = list(dict.fromkeys(name for kind in kinds for name in BY_KIND.get(kind, registry())))
     # Fixed sizes are for small matrices.
     by_name_only = {TWO_THREADS, *[FIXED_SIZES] * (FORMULA in kinds)}
@@ -126,8 +135,10 @@ def available(
         raise BenchError('implementations must include "gmc", since speedups are relative to it.')
     found = []
     for name in dict.fromkeys(wanted):
+        if not any(applies(name, problem) for problem in problems):
+            continue
         if advice := by_name(name).missing(settings):
             say(f"Skipping {name}: {advice}.")
-        elif any(applies(name, problem) for problem in problems):
+        else:
             found.append(name)
     return found

@@ -21,16 +21,18 @@ from gmc_harness.experiments.kinds import (
     FORMULA,
     FUNCTION,
     RECURRENCE,
+    STRUCTURED,
     recurrences,
     small,
     subjects,
 )
-from gmc_harness.experiments.operands import operands_for
+from gmc_harness.experiments.operands import as_arguments, operands_for
 from gmc_harness.experiments.reference import kept_results, relative_error
 from gmc_harness.measuring import roofline
 from gmc_harness.measuring.contenders import warm_up
 from gmc_harness.measuring.contenders.implementations import SPECIALIZED, TWO_THREADS, by_name
 from gmc_harness.measuring.contenders.peers import Peer
+from gmc_harness.measuring.contenders.revision_peer import plan_record
 from gmc_harness.measuring.contenders.warm_up import Contender
 from gmc_harness.measuring.margins import PROCESSOR, WALL
 from gmc_harness.measuring.processes import pin_to, usable_cores
@@ -83,7 +85,14 @@ class Workload:
 
 
 def workload_for(task: Task, folder: Path) -> Workload:
-    return {FORMULA: _Formula, FUNCTION: _Function}.get(task.problem.kind, _Small)(task, folder)
+    kinds = {FORMULA: _Formula, STRUCTURED: _Structured, FUNCTION: _Function}
+    return kinds.get(task.problem.kind, _Small)(task, folder)
+
+
+def _in_process(name: str) -> InProcess:
+    implementation = by_name(name)
+    assert isinstance(implementation, InProcess)
+    return implementation
 
 
 def _contender(ready: subjects.Ready, clock: str = PROCESSOR) -> Contender:
@@ -104,9 +113,7 @@ class _Formula(Workload):
             self.operands = [np.ascontiguousarray(values) for values in self.operands]
 
     def in_process(self, name: str) -> Contender:
-        implementation = by_name(name)
-        assert isinstance(implementation, InProcess)
-        return warm_up.in_process(implementation, self._formula, list(self.operands))
+        return warm_up.in_process(_in_process(name), self._formula, list(self.operands))
 
     def external(self, peer: Peer, index: int) -> Contender:
         return warm_up.external(peer, index, self._formula, self.folder)
@@ -119,6 +126,30 @@ class _Formula(Workload):
             "paper_flops": gmc.compile(self._formula, method="paper").flops,
             "necessary_bytes": roofline.necessary_bytes(self._formula),
         }
+
+
+class _Structured(Workload):
+    def __init__(self, task: Task, folder: Path) -> None:
+        super().__init__(task, folder)
+        self._formula = task.problem.formula()
+        operands = operands_for(self._formula, task.problem.text)
+        self.expected = kept_results(self._formula, operands, task.answer_file())
+        self._arguments = as_arguments(self._formula, operands, flat_diagonals=True)
+        self.operands = [np.asarray(each.data) for each in operands]
+
+    def recipe(self, name: str) -> Recipe:
+        if name == "gmc":
+            return subjects.compiled, (self.problem.text, self._arguments)
+        return subjects.called_once, (_in_process(name).build(self._formula).call, self._arguments)
+
+    def in_process(self, name: str) -> Contender:
+        contender = super().in_process(name)
+        if name == "gmc":
+            contender.facts["plan"] = plan_record(gmc.compile(self._formula))
+        return contender
+
+    def _error(self, result: Array, expected: Array) -> float:
+        return relative_error([result], [expected])
 
 
 class _Function(Workload):
