@@ -134,6 +134,8 @@ class Stages:
             plan = _kept_symmetric(plan, *pair)
         self.plan = plan
         self._steps = (*plan.setup, *plan.steps)
+        if any(value.sparsity and value.sparsity.is_given for _, value in plan.inputs):
+            raise Unsupported("a sparse matrix")
         if not native.supports(plan) or any(step.entry.work for step in self._steps):
             raise Unsupported("a kernel that is not one of its instructions")
         if is_stack and not stacks.NativeStack.suits(plan):
