@@ -38,7 +38,8 @@ pytest=(-m pytest -q -n auto --maxprocesses 8 --capture=sys -p no:cacheprovider)
 build asan address,undefined
 for set in $(sanitized asan -c 'import gmc; print(gmc.engine.native.INSTRUCTION_SETS)'); do
     echo "AddressSanitizer and UBSan, $set"
-    GMC_ENGINE=$set sanitized asan "${pytest[@]}" tests/engine/test_{kernels,stacks,module,pivots,scan}.py "$@"
+    GMC_ENGINE=$set sanitized asan "${pytest[@]}" tests/engine/test_{kernels,stacks,module,pivots,scan}.py \
+        tests/structured tests/planner/test_structure.py "$@"
 done
 
 build tsan thread

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from gmc.algebra.properties import Shape
 
-# Below this many elements a call into SciPy takes longer than dense arithmetic.
-LEAST_ELEMENTS = 64 * 64
+# Below this many elements the calls for a band take longer than dense arithmetic.
+LEAST_ELEMENTS = 150 * 150
 # No estimate makes a matrix dense from this many elements on.
 MOST_ELEMENTS = 2**28
 # Dense kernels are about this much faster for each entry than band and sparse ones.
@@ -48,8 +48,8 @@ class Sparsity(NamedTuple):
 
     def suits_sparse(self, shape: Shape) -> bool:
         elements = math.prod(shape)
-        is_thin = _OVER_SPARSE * self.entries <= elements
-        return elements >= MOST_ELEMENTS or (elements >= LEAST_ELEMENTS and is_thin)
+        is_thin = _OVER_SPARSE * self.entries + _OVER_BANDS * LEAST_ELEMENTS <= elements
+        return elements >= MOST_ELEMENTS or is_thin
 
     def band_factoring(self, order: int) -> int:
         """The operations of LU in the band, from its narrower side."""

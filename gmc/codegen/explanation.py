@@ -128,7 +128,7 @@ def _described(value: Value) -> str:
     words = [describe(flags)]
     if (estimate := value.sparsity) and value.storage is Storage.SPARSE:
         words.append(f"Sparse({estimate.entries / math.prod(value.shape):.2g})")
-    elif estimate and (value.storage is Storage.BAND or estimate.suits_band(value.shape)):
+    if estimate and (value.storage is Storage.BAND or estimate.suits_band(value.shape)):
         words.append(
             f"Banded({estimate.below}, {estimate.above})" if estimate.is_bound else "Hessenberg"
         )

@@ -162,7 +162,7 @@ def _headroom(c: StepCode) -> list[str]:
     arrays = (
         c.array(view)
         if view.value.storage in PLAIN
-        else f"{structured_steps.MODULE}.entries({c.array(view)})"
+        else f"*{structured_steps.MODULE}.entries({c.array(view)})"
         for view in step.operands
     )
     return [c.call(f"[{', '.join(arrays)}]", c.result, *options)]

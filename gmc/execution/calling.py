@@ -9,7 +9,7 @@ import numpy as np
 from gmc.algebra.expressions import Expression, Operand, Output
 from gmc.errors import ArgumentError, ShapeError, suggestion
 from gmc.execution.foreign import numeric_array
-from gmc.execution.sparse import compressed, is_sparse
+from gmc.execution.sparse import compressed, is_sparse, typed
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import Plan
 from gmc.runtime.arguments import padded_diagonal
@@ -56,8 +56,8 @@ def prepared(operand: Operand, array: Array, dtype: DType) -> Array:
     """The array as an evaluator takes it. Scalars stay in double precision."""
     if operand.is_scalar:
         return array.astype(np.promote_types(dtype, np.float64), copy=False)
-    if type(array) is not np.ndarray and is_sparse(array):
-        return array
+    if is_sparse(array) or ("Sparse" in operand.declared and _is_held_sparse(operand, array)):
+        return typed(operand, array, dtype)  # type: ignore[no-any-return]
     if array.dtype != dtype:
         # A dimension that only repeats is not written out.
         distinct = array[tuple(slice(None if step else 1) for step in array.strides)]
@@ -66,6 +66,11 @@ def prepared(operand: Operand, array: Array, dtype: DType) -> Array:
     if array.ndim == 1 and 1 < min(rows, columns) < max(rows, columns):
         return padded_diagonal(array, operand.name, operand.shape, dtype)
     return array
+
+
+def _is_held_sparse(operand: Operand, array: Array) -> bool:
+    rows, columns = operand.shape
+    return 1 not in operand.shape and not (array.ndim == 1 and rows == columns)
 
 
 def result_shapes(plan: Plan, ranks: Iterable[int]) -> list[Shape]:

@@ -12,12 +12,14 @@ from gmc.algebra import sparsity
 from gmc.algebra.expressions import Matrix, Operand
 from gmc.algebra.formula import Formula
 from gmc.errors import ArgumentError
-from gmc.runtime.arguments import promoted
+from gmc.runtime.arguments import padded_diagonal, promoted
+from gmc.runtime.library import DType
 
 # Widths up to this are exact.
 _NARROW = 16
 # A declared density within this factor of the true one stands.
 _DENSITY_MARGIN = 2
+_ENTRIES_FOR_A_SAMPLE = 20_000
 
 
 class Measured(NamedTuple):
@@ -49,14 +51,22 @@ def compressed(operand: Operand, value: Any) -> Any:
     return array.toarray().reshape(value.shape) if 1 in shape else array
 
 
+def typed(operand: Operand, array: Any, dtype: DType) -> Any:
+    """The sparse array that a plan takes, from a checked one or from a dense array."""
+    from gmc import structured
+
+    if array.ndim == 1:
+        array = padded_diagonal(array.astype(dtype), operand.name, operand.shape, dtype)
+    is_ready = is_sparse(array) and array.dtype == dtype
+    return array if is_ready else structured.sparse(array, operand.name, operand.shape, dtype)
+
+
 def measured(operands: Mapping[str, Operand], arrays: Mapping[str, Any]) -> tuple[Measured, ...]:
     """Of those sparse arguments that their declarations do not describe well."""
     found = []
     for name, array in arrays.items():
         if type(array) is not np.ndarray and is_sparse(array):
-            from gmc import structured
-
-            entries, below, above = structured.measure(array)
+            entries, below, above = _measure(array, bool(operands[name].widths))
             if not _is_described(operands[name], sparsity.Sparsity(entries, below, above)):
                 found.append(Measured(name, *map(_rounded_up, (entries, below, above))))
     return tuple(found)
@@ -73,6 +83,22 @@ def redeclared(formula: Formula, found: tuple[Measured, ...]) -> Formula:
         return Matrix(old.name, old.shape, *names, widths=(below, above), density=density)
 
     return replace(formula, inputs=tuple(map(operand, formula.inputs))) if found else formula
+
+
+def _measure(array: Any, is_exact: bool) -> tuple[int, int, int]:
+    """A few rows may show that there is no narrow band, which then is not looked for."""
+    from gmc import structured
+
+    entries, starts, (rows, columns) = len(array.data), array.indptr, array.shape
+    if not is_exact and entries > _ENTRIES_FOR_A_SAMPLE:
+        lines = range(len(starts) // 8, len(starts) - 1, len(starts) // 4 + 1)
+        offsets = np.concatenate(
+            [[0], *(array.indices[starts[i] : starts[i + 1]] - i for i in lines)]
+        )
+        seen = sparsity.Sparsity(entries, -int(offsets.min()), int(offsets.max()))
+        if not seen.fills_its_band(array.shape):
+            return entries, rows - 1, columns - 1
+    return structured.measure(array)
 
 
 def _is_described(operand: Operand, actual: sparsity.Sparsity) -> bool:

@@ -36,6 +36,7 @@ class Writer:
         self._chooser = chooser
         self._values = values
         self._written: set[Value] = set()
+        self._converted: dict[tuple[Value, Kernel], tuple[bool, View]] = {}
 
     def write(
         self,
@@ -66,7 +67,7 @@ class Writer:
     def converted(self, view: View, storage: Storage, estimate: Sparsity | None = None) -> View:
         if view.value.storage is storage:
             return view
-        return self.write(conversion(self.kind_of(view), storage, estimate), (view,))
+        return self._prepare(view, (conversion(self.kind_of(view), storage, estimate),))
 
     def like(self, kernel: Kernel, view: View, **result: Any) -> View:
         """Write a step of `gmc.structured` whose result is held as its operand is."""
@@ -135,7 +136,15 @@ class Writer:
 
     def _prepare(self, view: View, calls: tuple[Call, ...]) -> View:
         for call in calls:
-            view = self.write(call, (view,))
+            if not call.entry.moves:
+                view = self.write(call, (view,))
+                continue
+            # X and its transpose change their storage once.
+            key = view.value, call.entry
+            if key not in self._converted:
+                self._converted[key] = view.transposed, self.write(call, (view,))
+            transposed, held = self._converted[key]
+            view = held if transposed == view.transposed else held.transpose()
         return view
 
     def _conjugate(self, view: View) -> View:

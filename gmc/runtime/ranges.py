@@ -34,8 +34,6 @@ def headroom(
     room = widest if earlier is None else float(earlier[0].real)
     for position, array in enumerate(arrays):
         sizes = abs(array[np.tri(len(array), dtype=bool)] if lower and not position else array)
-        if not sizes.size:
-            continue
         largest = float(sizes.max())
         smallest = largest if measure == "largest" else float(sizes.min())
         if not smallest and measure != "products":

@@ -1,9 +1,9 @@
-"""The kernels for sparse and banded matrices, selections and least squares.
+"""The kernels for sparse and banded and composed matrices, and for least squares.
 
 Plans and the Python that `gmc emit` writes call them, so every release keeps these names. A value
-is a dense 2-D array, a diagonal as a 1-D array, a `csr_array` or `csc_array`, a band, a selection,
+is a dense 2-D array, a diagonal as a 1-D array, a `csr_array` or `csc_array`, a band,
 factors or a pseudo-inverse. Operands share one element type, which results keep. No function
-changes an operand, and only `sparse`, `select` and `todense` may return its memory.
+changes an operand, and only `sparse`, `part`, `regroup` and `todense` may return its memory.
 """
 
 from gmc.structured.arguments import measure, sparse
@@ -14,7 +14,6 @@ from gmc.structured.elementwise import entries, rowdivide, rowscale, spadd, spdi
 from gmc.structured.factors import spdetsign, spinv, splogdet, sptrs
 from gmc.structured.least_squares import gels, pinv
 from gmc.structured.products import gbgbmm, gbmm, spdiagdot, spgemm, spgemm_dense, spmm
-from gmc.structured.selections import select, selection
 from gmc.structured.sparse_factors import sptrf
 from gmc.structured.spectra import kronev
 from gmc.structured.storage import toband, todense, tosparse
@@ -36,8 +35,6 @@ __all__ = [
     "regroup",
     "rowdivide",
     "rowscale",
-    "select",
-    "selection",
     "spadd",
     "sparse",
     "sparse_diagonal",

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from gmc.errors import ArgumentError, ShapeError
 from gmc.runtime.library import Array, DType
-from gmc.structured.values import Sparse, canonical, coordinates, lines, loops
+from gmc.structured.values import Sparse, by_rows, canonical, coordinates, lines, loops
 
 _COMPRESSED = {"csr": sp.csr_array, "csc": sp.csc_array}
 _INDEX_TYPES = (np.dtype(np.int32), np.dtype(np.int64))
@@ -23,7 +23,7 @@ def sparse(a: Any, name: str, shape: tuple[int, int], dtype: DType) -> Sparse:
     if a.shape != shape and not (1 in shape and a.shape == (shape[0] * shape[1],)):
         raise ShapeError(f"{name} must have the shape {shape}, not {a.shape}.")
     if isinstance(a, np.ndarray):
-        return sp.csr_array(np.asarray(a, dtype).reshape(shape))
+        return by_rows(np.asarray(a, dtype).reshape(shape))
     try:
         a = _compressed(a)
     except (ValueError, TypeError, IndexError, OverflowError) as error:
@@ -37,14 +37,14 @@ def sparse(a: Any, name: str, shape: tuple[int, int], dtype: DType) -> Sparse:
 def measure(a: Sparse | Array) -> tuple[int, int, int]:
     """How many entries are stored, and how far non-zeros lie below and above the diagonal."""
     if isinstance(a, np.ndarray):
-        by_rows = abs(a.strides[1]) <= abs(a.strides[0])
+        is_by_rows = abs(a.strides[1]) <= abs(a.strides[0])
         scan = native.dense_widths if (native := loops(a)) else _dense_widths
-        widths = scan(a if by_rows else a.T)
+        widths = scan(a if is_by_rows else a.T)
     elif native := loops():
-        by_rows, widths = a.format == "csr", native.sparse_widths(*lines(a))
+        is_by_rows, widths = a.format == "csr", native.sparse_widths(*lines(a))
     else:
-        by_rows, widths = True, _sparse_widths(a)
-    below, above = widths if by_rows else widths[::-1]
+        is_by_rows, widths = True, _sparse_widths(a)
+    below, above = widths if is_by_rows else widths[::-1]
     return int(a.size), below, above
 
 

@@ -9,6 +9,8 @@ from gmc.runtime.library import Array
 from gmc.structured.storage import tosparse
 from gmc.structured.values import Band, Scalar, Sparse, scaled, with_entries
 
+_RUN = 2**14
+
 
 def rowscale(d: Array, y: Sparse | Band, alpha: Scalar = 1) -> Sparse | Band:
     """alpha diag(d) y"""
@@ -43,11 +45,10 @@ def spdiag(x: Sparse | Band) -> Array:
     return np.array(x.diagonal())
 
 
-def entries(x: Sparse | Band) -> Array:
-    """The numbers that x stores."""
-    if isinstance(x, Band):
-        return np.concatenate([x.diagonal(k) for k in x.offsets])
-    return np.array(x.data)
+def entries(x: Sparse | Band) -> list[Array]:
+    """The numbers that x stores, as views that are short enough to stay in cache."""
+    runs = map(x.diagonal, x.offsets) if isinstance(x, Band) else [x.data]
+    return [run[at : at + _RUN] for run in runs for at in range(0, len(run), _RUN)]
 
 
 def _by_rows(operation: np.ufunc, d: Array, y: Sparse | Band, alpha: Scalar) -> Sparse | Band:

@@ -1,14 +1,15 @@
 """Factors of a sum of Kronecker products whose terms share their eigenvectors."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from gmc import errors
-from gmc.runtime.library import Array
+from gmc.runtime.library import Array, routine
 from gmc.structured.compositions import kron
 from gmc.structured.factors import Factors
 from gmc.structured.sparse_factors import sptrf
@@ -35,15 +36,13 @@ def kronev(
     dtype = parts[0].dtype
     scalars = [dtype.type(each) for each in given]
     total = _Sum(matrices, scalars, orders, uses)
-    order, limits = int(np.prod(orders)), np.finfo(dtype)
+    order, limits = math.prod(orders), np.finfo(dtype)
     is_finite = all(np.isfinite(each).all() for each in parts)
     pairs = [(None, None) if a is None else _eigenpairs(a, is_finite) for a in matrices]
     values, vectors = zip(*pairs, strict=True)
     spectrum = total.outer(values).astype(dtype)
-    bound = total.outer(
-        [None if v is None else np.full_like(v, abs(v).max()) for v in values], True
-    )
-    is_near_singular = bool((abs(spectrum) <= 8 * max(orders) * limits.eps * bound).any())
+    bound = total.bound(values)
+    is_near_singular = bool(abs(spectrum).min() <= 8 * max(orders) * limits.eps * bound)
 
     @cache
     def formed() -> Factors:
@@ -77,9 +76,7 @@ def kronev(
     def pivots() -> Array:
         diagonal = abs(total.outer([None if a is None else a.diagonal() for a in matrices]))
         is_graded = order <= _LARGEST_FORMED and diagonal.max() > _WIDEST_GRADING * diagonal.min()
-        is_served = not (
-            is_near_singular or (is_graded and bound.max() > 100 * abs(spectrum).min())
-        )
+        is_served = not (is_near_singular or (is_graded and bound > 100 * abs(spectrum).min()))
         return spectrum if is_served else formed().pivots()
 
     if is_near_singular and not spectrum.all() and order > _LARGEST_FORMED:
@@ -105,14 +102,19 @@ class _Sum:
             lambda used: _applied(_picked(matrices, used), self._orders, x), absolute
         )
 
-    def outer(self, vectors: Sequence[Array | None], absolute: bool = False) -> Array:
+    def outer(self, vectors: Sequence[Array | None]) -> Array:
         """The diagonal of the sum, with these diagonals in place of the matrices."""
-        return self._of(vectors, "diagonal", absolute)
+        return self._of(vectors, "diagonal")
+
+    def bound(self, spectra: Sequence[Array | None]) -> float:
+        """On the norm of the sum, from the eigenvalues of the matrices."""
+        norms = [1.0 if each is None else float(abs(each).max()) for each in spectra]
+        return sum(float(abs(s)) * math.prod(compress(norms, used)) for s, used in self._terms)
 
     def formed(self) -> Array:
-        return self._of(self._matrices, "dense", False)
+        return self._of(self._matrices, "dense")
 
-    def _of(self, parts: Sequence[Array | None], storage: str, absolute: bool) -> Array:
+    def _of(self, parts: Sequence[Array | None], storage: str) -> Array:
         dtype = next(each.dtype for each in parts if each is not None)
 
         def term(used: Sequence[bool]) -> Array:
@@ -121,7 +123,7 @@ class _Sum:
                 kron([np.ones(n, dtype) if a is None else a for a, n in picked], storage)
             )
 
-        return self._summed(term, absolute)
+        return self._summed(term, False)
 
     def _summed(self, term: Callable[[Sequence[bool]], Array], absolute: bool) -> Array:
         terms = ((abs(s) if absolute else s) * term(used) for s, used in self._terms)
@@ -135,7 +137,10 @@ def _picked(parts: Sequence[Array | None], used: Sequence[bool]) -> list[Array |
 def _eigenpairs(a: Array, is_finite: bool) -> tuple[Array, Array]:
     if not is_finite:
         return np.full(len(a), np.nan, a.real.dtype), np.full_like(a, np.nan)
-    return scipy.linalg.eigh(a, driver="evd", check_finite=False)  # type: ignore[no-any-return]
+    values, vectors, failed = routine("heevd" if a.dtype.kind == "c" else "syevd", a.dtype)(a)
+    if failed:
+        raise np.linalg.LinAlgError("The eigenvalues of a Kronecker part do not converge.")
+    return values, vectors
 
 
 def _applied(matrices: Sequence[Array | None], orders: Sequence[int], y: Array) -> Array:

@@ -6,32 +6,36 @@ import numpy as np
 import scipy.sparse as sp
 
 from gmc.errors import PropertyError
-from gmc.runtime.library import Array, DType
+from gmc.runtime.library import Array
 from gmc.structured.arguments import measure
 from gmc.structured.least_squares import PseudoInverse
-from gmc.structured.selections import Selection
-from gmc.structured.values import Band, Sparse, canonical, contiguous, coordinates, lines, loops
+from gmc.structured.values import (
+    Band,
+    Sparse,
+    by_rows,
+    canonical,
+    contiguous,
+    coordinates,
+    lines,
+    loops,
+)
 
 
-def tosparse(x: Any, dtype: DType | None = None) -> Sparse:
-    """`dtype` is for a selection, which has none of its own."""
-    if isinstance(x, Selection):
-        return x.formed(dtype)
+def tosparse(x: Any) -> Sparse:
     if isinstance(x, PseudoInverse):
-        return sp.csr_array(x.formed())
+        return by_rows(x.formed())
     if isinstance(x, Band):
         offsets = x.offsets[::-1]
         return sp.dia_array((x.by_columns(), offsets), shape=x.shape).tocsr()
     if not isinstance(x, np.ndarray):
         return x.copy()
     if x.ndim == 2:
-        return sp.csr_array(x)
+        return by_rows(x)
     starts = np.arange(len(x) + 1, dtype=np.int32 if len(x) < 2**31 else np.int64)
     return sp.csr_array((x.copy(), starts[:-1].copy(), starts), shape=(len(x), len(x)))
 
 
-def todense(x: Any, dtype: DType | None = None) -> Array:
-    """`dtype` is for a selection, which has none of its own."""
+def todense(x: Any) -> Array:
     if isinstance(x, np.ndarray):
         return contiguous(x) if x.ndim == 2 else np.diag(x)
     if isinstance(x, PseudoInverse):
@@ -40,7 +44,7 @@ def todense(x: Any, dtype: DType | None = None) -> Array:
         full = np.zeros(x.shape, x.dtype)
         x.copy_to(full)
         return full
-    return np.asarray((x.formed(dtype) if isinstance(x, Selection) else x).toarray())
+    return np.asarray(x.toarray())
 
 
 def toband(x: Any, widths: tuple[int, int] | None = None, name: str = "") -> Band:

@@ -113,4 +113,4 @@ def test_declared_widths():
     with pytest.raises(PropertyError, match=r"Q is not banded .* need \(2, 3\)"):
         s.toband(sp.csc_array(a), (2, 2), "Q")
     cancelling = sp.csr_array(([5.0, 1, -1], [0, 1, 1], [0, 3, 3]), shape=(2, 2))
-    assert s.entries(s.toband(cancelling, (0, 0))).tolist() == [5, 0]
+    assert s.entries(s.toband(cancelling, (0, 0)))[0].tolist() == [5, 0]

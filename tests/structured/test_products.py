@@ -62,18 +62,12 @@ def test_sums_and_scalings(rng, dtype):
             assert_matches(s.todense(result), expected, dtype)
             assert not any(np.shares_memory(result.data, z) for z in (x.data, y.data, z.data, d))
         assert_matches(s.spdiag(x), a.diagonal(), dtype)
-        assert_matches(s.entries(x).sum(keepdims=True), a.sum().reshape(1), dtype, m * n)
-
-
-@given(seeds, types)
-def test_selections(rng, dtype):
-    m = size(rng)
-    part = slice(*rng.integers(-m - 1, m + 1, 2), rng.choice([1, 1, 2, -1, -3]))
-    a, chosen = scattered(rng, (m, size(rng)), dtype), s.selection(*part.indices(m), m)
-    assert_matches(s.select(chosen, a), a[part], dtype)
-    assert_matches(s.todense(s.select(chosen, stored(rng, a))), a[part], dtype)
-    assert_matches(s.todense(chosen, dtype), np.eye(m)[part], dtype)
-    assert_matches(s.tosparse(chosen.T.conj(), dtype).toarray(), np.eye(m)[part].T, dtype)
+        assert_matches(
+            np.concatenate([a[:0, 0], *s.entries(x)]).sum(keepdims=True),
+            a.sum().reshape(1),
+            dtype,
+            m * n,
+        )
 
 
 def test_a_scalar_may_exceed_single_precision():

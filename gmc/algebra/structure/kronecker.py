@@ -60,7 +60,7 @@ def formed(kron: Kron, table: SymbolTable) -> Term:
         flags &= closure(inference.of_chain(part.chain), part.shape)
     shape = kron.shape
     estimate = _sparsity(factors, shape) if 1 not in shape else None
-    label = f"kron({', '.join(map(repr, factors))})"
+    label = f"kron({', '.join(repr(Term(ONE, part.chain)) for part in parts)})"
     symbol = table.compose(Origin.KRONECKER, factors, (), label, shape, flags, estimate)
     return Term(coefficient, (Factor(symbol),))
 

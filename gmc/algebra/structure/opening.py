@@ -115,4 +115,5 @@ def _rewrite(
     shape = chain[start].shape[0], chain[end - 1].shape[1]
     term = site.spliced(start, end, table.term_for(terms, shape))
     first = chain[start].transpose() if site.is_transposed else chain[start]
+    how = "only picks from what is beside it" if _selected_rows(chain[start], table) else how
     return Rewrite(f"structure: {first} {how}", site.replaced_by(term))
