@@ -138,7 +138,7 @@ def _refuse_to_replace(paths: Iterable[Path], force: bool) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     from gmc.files.operands import read_operand
-    from gmc.files.results import MODEST_BYTES, memory_bytes, result_paths, write_results
+    from gmc.files.results import memory_bytes, result_paths, write_results
 
     program = _compile(arguments)
     sources: dict[str, str] = {}
@@ -163,7 +163,7 @@ def _run(arguments: argparse.Namespace) -> int:
     results = _evaluate(program, values, not arguments.no_check, memory_bytes())
     # A formula of full matrices asks for full results, however its files store the operands.
     is_sparse = any("Sparse" in operand.declared for operand in program.operands.values())
-    written = write_results(results, paths, MODEST_BYTES if is_sparse else memory_bytes())
+    written = write_results(results, paths, asks_for_full=not is_sparse)
     for name, path in paths.items():
         print(f"{name}: {path}{_sparsity(written[name])}")
     return FINE

@@ -17,7 +17,7 @@ from gmc.files.tables import delimited
 
 _HOLD_STACKS = (".npy", ".npz", ".mat")
 _HOLD_SPARSE = (".npz", ".mat", ".mtx")
-MODEST_BYTES = 256 * 2**20
+_MODEST_BYTES = 256 * 2**20
 
 
 def result_paths(names: Collection[str], folder: Path, suffix: str) -> dict[str, Path]:
@@ -34,15 +34,16 @@ def result_paths(names: Collection[str], folder: Path, suffix: str) -> dict[str,
 
 
 def write_results(
-    results: Mapping[str, Any], paths: Mapping[str, Path], dense_bytes: float = MODEST_BYTES
+    results: Mapping[str, Any], paths: Mapping[str, Path], asks_for_full: bool = False
 ) -> dict[str, Any]:
     """Each file appears whole or not at all, and none does if a result does not suit its format.
 
-    Where the format needs it, a sparse result is made dense if that takes at most `dense_bytes`.
+    A sparse result is made dense if its format needs that and it is small, or if the formula
+    `asks_for_full` results and the memory can hold it.
     Returns the arrays as written.
     """
     arrays = {
-        name: _storable(name, results[name], path.suffix, dense_bytes)
+        name: _storable(name, results[name], path.suffix, asks_for_full)
         for name, path in paths.items()
     }
     for name, path in paths.items():
@@ -68,12 +69,14 @@ def memory_bytes() -> float:
         return math.inf
 
 
-def _storable(name: str, result: Any, suffix: str, dense_bytes: float) -> Any:
+def _storable(name: str, result: Any, suffix: str, asks_for_full: bool) -> Any:
     if hasattr(result, "toarray"):
-        if suffix in _HOLD_SPARSE:
-            return result
         rows, columns = result.shape
-        if (size := rows * columns * result.dtype.itemsize) > dense_bytes:
+        size = rows * columns * result.dtype.itemsize
+        fits = size <= (memory_bytes() if asks_for_full else _MODEST_BYTES)
+        if suffix == ".npz" or (suffix in _HOLD_SPARSE and not (asks_for_full and fits)):
+            return result
+        if not fits:
             raise FileError(
                 f"{name} is sparse, and a {suffix} file would hold all its {rows} x {columns} "
                 f"elements, or {size / 1e9:,.1f} GB. Use --format npz, mtx or mat."
