@@ -19,9 +19,9 @@ def test_python_spells_every_kernel():
 
 @needs_engine
 def test_the_engine_has_an_operation_for_every_kernel():
-    # The encoder adds the last two to a step's own instruction.
+    # The encoder adds the last three by itself.
     dense = STEPS - {kernel.name for kernel in CATALOGUE if kernel.work}
-    needed = {*map(instructions.operation_for, dense), "mirror", "require_nonzero"}
+    needed = {*map(instructions.operation_for, dense), "mirror", "require_nonzero", "built"}
     assert set(engine.native.OPERATIONS.split()) == needed
 
 
