@@ -59,8 +59,10 @@ class Stopwatch:
             self.loops = max(1, math.ceil(experiment.min_sample_seconds / max(seconds, 1e-7)))
         if self.loops > 1 and (experiment.precision or seconds < _BRIEF_SECONDS):
             # One such evaluation is too brief to tell how close a rival is.
-            seconds = self.alone()
-            if seconds < _BRIEF_SECONDS:
+            single, seconds = seconds, self.alone()
+            if min(single, seconds) < _BRIEF_SECONDS:
+                # An interruption would leave this one with shorter samples than its rivals.
+                seconds = min(single, seconds, self.alone())
                 self.loops = math.ceil(experiment.min_sample_seconds / max(seconds, 1e-9))
         self.is_short = seconds < _SHORT_SECONDS and not experiment.cold_cache
         cost = seconds * (self.loops + self.is_short) + _SPIN_SECONDS * (threads > 1)

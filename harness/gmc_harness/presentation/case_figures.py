@@ -34,19 +34,18 @@ _LOOKS = {
 
 def orders_figure(run: Run, summary: Summary) -> Figure:
     """Time against order, with a panel for each kind."""
-    seconds = unit_seconds(run, summary)
+    seconds = unit_seconds(run, summary).query("order > 0")
     kinds = [kind for kind in _UNITS if kind in seconds.index]
     figure = Figure(figsize=(max(style.WIDTH, 4.0 * len(kinds)), 4.6), layout="constrained")
     for axes, kind in zip(figure.subplots(1, len(kinds), squeeze=False)[0], kinds, strict=True):
         times = 1e6 * seconds.loc[[kind]].droplevel("kind").dropna(axis=1, how="all")
-        # A file of functions need not have orders.
-        places = np.maximum(times.index, 1)
+        places = list(times.index)
         for name in (name for name in _LOOKS if name in times):
             colour, line = _LOOKS[name]
             axes.plot(places, times[name], line, color=colour, markersize=4, label=name)
         axes.set(xscale="log", yscale="log", title=_UNITS[kind], xlabel="Order")
         every = 1 + len(places) // 9
-        axes.set_xticks(places[::every], [str(order or "none") for order in times.index[::every]])
+        axes.set_xticks(places[::every], list(map(str, places[::every])))
         axes.set_xticks([], minor=True)
         style.factor_ticks(axes.yaxis, "")
         axes.grid(color="#e4e4e4")
@@ -66,10 +65,12 @@ def cases_figure(run: Run, summary: Summary) -> Figure:
     axes = figure.subplots()
     keys = style.outcome_keys(axes, style.GREY)
     # Each order has a height of its own within a row, so that a loss shows its order too.
-    for order, shade in zip(orders, np.linspace(0, 1, len(orders)), strict=True):
+    sized = [order for order in orders if order]
+    for order in orders:
+        shade = sized.index(order) / (len(sized) - 1) if order and len(sized) > 1 else 0.5
         chosen, colour = table[table["order"] == order], colormaps["viridis"](0.85 * shade)[:3]
         places = [rows.index(row) for row in zip(chosen["kind"], chosen["case"], strict=True)]
-        heights = np.add(places, 0.6 * (shade - 0.5) * (len(orders) > 1))
+        heights = np.add(places, 0.6 * (shade - 0.5))
         axes.hlines(heights, chosen["low"], chosen["high"], color=colour, linewidth=0.7, zorder=1)
         style.mark_outcomes(axes, chosen["speedup"], heights, chosen["outcome"], colour, 22)
         keys += [Line2D([], [], color=colour, lw=4, label=f"order {order}")] * bool(order)

@@ -36,8 +36,9 @@ def write_report(run: Run) -> Summary:
         drawn["means"] = paper_figures.means_figure(summary)
         drawn["times"] = paper_figures.times_figure(summary)
     if kinds & set(BY_ORDER):
-        drawn["orders"] = case_figures.orders_figure(run, summary)
         drawn["cases"] = case_figures.cases_figure(run, summary)
+    if any(run.problems[name].order for name in summary.seconds.index):
+        drawn["orders"] = case_figures.orders_figure(run, summary)
     for name, figure in drawn.items():
         for suffix in ("png", "pdf"):
             write_atomically(run.folder / f"{name}.{suffix}", style.rendered(figure, suffix))
