@@ -11,7 +11,7 @@ import numpy as np
 from gmc import engine
 from gmc.codegen.routine import is_scalar
 from gmc.planner.plan import Value
-from gmc.runtime.library import DType, Shape
+from gmc.runtime.library import Array, DType, Shape
 
 # NumPy's flags for C and Fortran order.
 _CONTIGUOUS = 0b11
@@ -111,3 +111,32 @@ def _is_taken_as_it_is(value: Value, given: Any, rank: int, dtype: DType) -> boo
         return given.ndim > rank and given.dtype == _wide(dtype)
     is_padded = not value.is_flat and rank == 1
     return given.dtype == dtype and not is_padded
+
+
+def form_of(array: Array) -> bytes:
+    """For `has_form`. The stride along a dimension of one entry means nothing."""
+    strides = [step * (size > 1) for step, size in zip(array.strides, array.shape, strict=True)]
+    return np.array([*array.shape, *strides], np.intp).tobytes()
+
+
+def bytes_of(array: Array) -> bytes:
+    """For `has_bytes`: the entries, with those of a matrix along its shorter stride."""
+    is_by_columns = array.ndim == 2 and abs(array.strides[0]) < abs(array.strides[1])
+    return array.tobytes("F" if is_by_columns or array.flags.f_contiguous else "C")
+
+
+def _has_form(value: Any, dtype: DType, form: bytes) -> bool:
+    return type(value) is np.ndarray and value.dtype == dtype and form_of(value) == form
+
+
+def _has_bytes(array: Array, expected: bytes) -> bool:
+    return bytes_of(array) == expected
+
+
+def _are_finite(*values: Any) -> bool:
+    return all(np.isfinite(each).all() for each in values)
+
+
+has_form = engine.native.Shortcut.has_form if engine.native else _has_form
+has_bytes = engine.native.Shortcut.has_bytes if engine.native else _has_bytes
+are_finite = engine.native.Shortcut.are_finite if engine.native else _are_finite

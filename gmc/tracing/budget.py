@@ -3,8 +3,11 @@
 It counts work and never reads a clock, so the same calls always take the same routes.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import ceil
+from typing import Any
+
+import numpy as np
 
 from gmc.runtime.library import Array
 from gmc.tracing import costs
@@ -25,13 +28,17 @@ class Budget:
     def __init__(self, is_waived: bool) -> None:
         self.is_waived = is_waived
         self.attempts = 0
+        # Whether the function has run before, and whether its first call would repay nothing.
+        self.has_been_called = self.is_brief = False
         self._explored = 0
 
-    def price(self, operations: int) -> float:
+    def price(self, operations: int, trusts: bool = True) -> float:
         """The seconds of plain work that must come before a plan of so many operations."""
         if self.is_waived:
             return 0.0
         cost = costs.PLANNING * operations
+        if not trusts:
+            return max(cost - costs.LEAST_TRUST, 0.0)
         share = 0.5 ** max(costs.TRUSTED_PLANS - self.attempts, 0)
         return max(share * cost, cost - costs.MOST_TRUST)
 
@@ -61,6 +68,15 @@ def extent_of(arrays: Iterable[Array]) -> int:
             if order >= costs.LEAST_ORDER or size >= costs.LEAST_ORDER**2:
                 extent = max(extent, size * order)
     return extent
+
+
+def may_take_long(passes: float, values: Sequence[Any]) -> bool:
+    """Whether a single call with a loop may repay a plan, by its counts, lengths and sizes."""
+    arrays = [each for each in values if type(each) is np.ndarray and each.ndim]
+    passes = max([passes, *map(len, arrays), *(each for each in values if type(each) is int)])
+    once = max([costs.PASS, *(costs.ELEMENT * each.size for each in arrays)])
+    is_long = passes >= costs.LONG_CALL / once
+    return is_long or extent_of(arrays) * costs.MULTIPLICATION >= costs.LONG_CALL
 
 
 class Meter:

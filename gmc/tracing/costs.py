@@ -11,13 +11,25 @@ from gmc.runtime.arguments import promoted
 from gmc.runtime.library import DType
 from gmc.tracing.nodes import Node
 
-# Following one operation of a function, whether it is deferred or not.
-STEP = 7e-6
-# Deferring one operation, and finding it again in a plan's key.
-DEFERRAL = 25e-6
-# Entering a plan, and handing out its results.
-PIECE = 150e-6
-# One pass over an element: an elementwise operation of NumPy, or a check that it is finite.
+# Entering a replay, a line of its guards, and entering a copy of a function that has sites.
+REPLAY, LINE, SESSION = 0.4e-6, 15e-9, 1.5e-6
+# Entering a plan from the engine, a step of it, and entering it through Python.
+NATIVE_PIECE, NATIVE_STEP, PIECE = 0.5e-6, 50e-9, 50e-6
+# Entering NumPy for a node of each kind, and for any other.
+ENTRIES = {"inverse": 3e-6, "logdet": 3e-6, "trace": 1.5e-6, "identity": 1e-6, "product": 0.7e-6}
+ENTRIES |= {"diagonal matrix": 1e-6, "same": 0.2e-6, "transpose": 0.1e-6, "operand": 0, "number": 0}
+ENTRY = 0.5e-6
+# A piece with less arithmetic than this is judged by those alone.
+SMALL = 10e-6
+# Checking that an element is finite, comparing a byte with its copy, and finding what was kept.
+FINITE, COMPARED_BYTE, KEEPING = 0.15e-9, 0.03e-9, 3e-6
+# The bytes that a call may keep for later passes, and how far a value may outgrow its operands.
+MOST_HOISTED, MOST_GROWTH = 256 * 2**20, 4
+# So many more changes than reuses show that operands are not invariant.
+MOST_CHANGES = 3
+# A product with so few columns is cheaper than a comparison of its other factor.
+MOST_THIN = 8
+# One pass over an element, in an elementwise operation of NumPy.
 ELEMENT = 0.4e-9
 # Making a triangle or a mirrored copy for a solver, in such passes.
 PREPARATION = 4
@@ -32,8 +44,6 @@ LIBRARY_SOLVER = 1.8
 MARGIN = 0.05
 # A formula that takes NumPy less than this gains from being one call, whatever its plan.
 BRIEF = 1e-3
-# A piece with fewer multiplications than this cannot repay its deferral, so it is not planned.
-FEWEST_MULTIPLICATIONS = 200_000
 # A result of more elements is computed in NumPy's layout. A smaller one is copied into it.
 MOST_TURNED = 100 * 100
 # For the rough time of a plain call: entering NumPy, a member of a stack, and a multiplication.
@@ -45,6 +55,10 @@ PLANNING = 1e-3
 PLANNING_A_FACTOR, ORDERING_A_FACTOR = 250e-6, 4e-6
 # So many of a function's plans are made before they are repaid, each by no more than this.
 TRUSTED_PLANS, MOST_TRUST = 6, 50e-3
+# A function that is called only once is trusted with no more than this for a piece.
+LEAST_TRUST = 3e-3
+# A function with a loop is first run plain, unless it may take so long, at so much for a pass.
+LONG_CALL, PASS = 50e-3, 20e-6
 # A call's work is looked at from this order on, and always for an array of so many elements.
 LEAST_ORDER, LARGE_ARRAY = 64, 512 * 512
 VAST = LARGE_ARRAY**2
@@ -52,12 +66,18 @@ VAST = LARGE_ARRAY**2
 PROMISE = 0.3
 # A longer piece is cut, since planning takes more than linear time.
 LONGEST_PIECE = 100
-# So is one in which more stores than this have been replaced by later ones.
-MOST_REPLACED = 8
-# Arrays that only deferred work may still need are not kept beyond so many bytes.
+# The most passes, and the most operations, of a loop that is recorded as a whole.
+MOST_UNROLLED = 32
+# The constants of a formula on the whole route are not kept beyond so many bytes.
 MOST_KEPT = 256 * 1024
-# What a loop may lose by being followed, and how often a function is followed at a loss.
-PATIENCE, MOST_FOLLOWED = 2e-3, 64
+# Nor, in a run, are the arrays that it has made for a plan to come.
+MOST_HELD = 2**20
+# What a trace may lose, and recording one step again.
+PATIENCE, RECORDING = 2e-3, 30e-6
+# A loop or an inner call is followed so often at a loss. On small arrays, a call must first repeat.
+MOST_FOLLOWED, FEWEST_FOLLOWED = 64, 8
+# A site's replays, its looks that find nothing, and how often its waiting may double.
+MOST_REPLAYS, MOST_LOOKS, MOST_DOUBLINGS = 8, 3, 10
 # Calls that take the plain route before the function is tried again, which may take other branches.
 RESTS = (16, 128, 1024, 65536)
 
@@ -78,8 +98,19 @@ def multiplications(nodes: Iterable[Node]) -> int:
 
 def roughly(nodes: Sequence[Node]) -> float:
     """The time that NumPy takes, by a count that needs no planning."""
+    return CALL * operations(nodes) + arithmetic(nodes)
+
+
+def arithmetic(nodes: Sequence[Node]) -> float:
+    """The same without the time for entering NumPy."""
     moved = sum(each.size for node in nodes for each in node.operands if node.kind not in _FREE)
-    return CALL * operations(nodes) + ELEMENT * moved + MULTIPLICATION * multiplications(nodes)
+    return ELEMENT * moved + MULTIPLICATION * multiplications(nodes)
+
+
+def overheads_saved(nodes: Sequence[Node]) -> float:
+    """By one native call in place of NumPy's."""
+    entering = sum(ENTRIES.get(node.kind, ENTRY) for node in nodes)
+    return entering - NATIVE_PIECE - NATIVE_STEP * len(nodes)
 
 
 def operations(nodes: Iterable[Node]) -> int:
@@ -90,10 +121,6 @@ def as_written(nodes: list[Node]) -> float:
     """The time that NumPy takes, by the planner's model of each call on its own."""
     solved = {node.operands[0] for node in nodes if node.kind == "solve"}
     return sum(_seconds(node) for node in nodes if node not in solved)
-
-
-def preparation(nodes: list[Node]) -> float:
-    return sum(PREPARATION * ELEMENT * node.size for node in nodes if node.kind == "prepared")
 
 
 def conversion(nodes: list[Node], dtype: DType) -> float:

@@ -17,12 +17,12 @@ from gmc.planner import Options
 from gmc.program import Program
 from gmc.runtime.arguments import promoted
 from gmc.tracing import costs
-from gmc.tracing.budget import Premature, extent_of
+from gmc.tracing.budget import Premature, extent_of, may_take_long
 from gmc.tracing.likeness import FunctionLike, beneath_descriptors
 from gmc.tracing.nodes import Unsupported
-from gmc.tracing.parameters import Parameters, Properties, arrays_around
+from gmc.tracing.parameters import Parameters, Properties, arrays_around, contents, passes_in
 from gmc.tracing.pieces.report import Report
-from gmc.tracing.pieces.running import Run
+from gmc.tracing.pieces.running import Pieces
 from gmc.tracing.plans import Plans, StackPlan, remember
 from gmc.tracing.purity import Wrapper
 from gmc.tracing.routes import MOST_TRACES, Route
@@ -61,7 +61,8 @@ class JitFunction(engine.Dispatcher, FunctionLike, Wrapper):
         update_wrapper(self, function)
         self._function = function
         self._settings = (dict(properties), options, check, cache_size, strict)
-        self._parameters = Parameters(function, properties, (*_COMPILE_OPTIONS, "check", "strict"))
+        known = (*_COMPILE_OPTIONS, "check", "strict", "specialize")
+        self._parameters = Parameters(function, properties, known)
         self._is_strict, self._checks = strict, check
         self._extent_around: int | None = None
         # Only a plan by time can be compared with NumPy, and only a plan checks its operands.
@@ -82,8 +83,8 @@ class JitFunction(engine.Dispatcher, FunctionLike, Wrapper):
                     return entry.run(values)
                 except (Error, ArithmeticError, MemoryError):
                     pass
-            elif not route.is_resting(values, self._plans.budget):
-                return self._in_pieces(route, values, arguments, named)
+            elif pieces := route.awake(values, self._plans.budget, self._pieces):
+                return self._in_pieces(pieces, route, values, arguments, named)
             return self._function(*arguments, **named)
         except np.linalg.LinAlgError as error:
             if type(error) is np.linalg.LinAlgError and "singular" in str(error).lower():
@@ -131,7 +132,11 @@ class JitFunction(engine.Dispatcher, FunctionLike, Wrapper):
 
     def _new_route(self, key: Hashable, values: Sequence[Any]) -> Route:
         if self._extent_around is None:
-            self._extent_around = extent_of(arrays_around(self._function))
+            around, passes = arrays_around(self._function), passes_in(self._function)
+            # A loop may do much work on small arrays.
+            self._extent_around = max(extent_of(around), passes > 0)
+            around += [*values, *(item for each in values for _, item in contents(each))]
+            self._plans.budget.is_brief = passes > 0 and not may_take_long(passes, around)
         route = Route(values, self._extent_around, self._plans.budget)
         remember(self._routes, key, route, self._plans.size)
         return route
@@ -207,28 +212,51 @@ class JitFunction(engine.Dispatcher, FunctionLike, Wrapper):
                 return trace_stack(request)
             raise
 
+    def _pieces(self, is_large: bool) -> Pieces:
+        return Pieces(self._function, self._parameters, self._plans, self._is_strict, is_large)
+
     def _in_pieces(
-        self, route: Route, values: Sequence[Any], arguments: Sequence[Any], named: dict[str, Any]
+        self,
+        pieces: Pieces,
+        route: Route,
+        values: Sequence[Any],
+        arguments: Sequence[Any],
+        named: dict[str, Any],
     ) -> Any:
-        run = Run(self._plans, self._is_strict)
+        budget, before = self._plans.budget, pieces.account.gain
+        if budget.is_brief and not (budget.has_been_called or budget.is_waived):
+            budget.has_been_called = True
+            return self._function(*arguments, **named)
         try:
-            return run.call(self._function, arguments, named, self._parameters)
+            return pieces.call(arguments, named)
         finally:
-            if run.gain <= 0 and not self._plans.insists:
-                route.rest(values, self._plans.budget)
+            budget.has_been_called = True
+            # The whole route would plan every pass of the loop.
+            route.is_never_whole |= pieces.has_loop and not route.entries
+            if pieces.account.gain <= before and not (self._plans.insists or pieces.is_failing):
+                route.rest(values, budget)
+                pieces.revive()
+            elif route.is_never_whole and pieces.replays:
+                self._offer([each.run for each in pieces.replays], not pieces.is_failing)
+
+    def _offer(self, replays: list[Any], are_good: bool) -> None:
+        """The engine tries a few replays of the whole call before it comes here."""
+        native = [each for each in self._shortcuts if not callable(each)]
+        others = [each for each in self._shortcuts if callable(each) and each not in replays]
+        self._shortcuts[:] = [*native, *[*replays * are_good, *others][: costs.MOST_REPLAYS]]
 
     def _rehearse(self, arguments: Sequence[Any], named: dict[str, Any]) -> tuple[Report, float]:
-        """Run it on copies. If there can be none, stop before the first change."""
-        report, call, is_copy = (
-            Report(self._plans.insists),
-            (self._function, arguments, named),
-            False,
-        )
+        """Run it on copies. If there can be none, only read it."""
+        report, function, is_copy = Report(), self._function, False
         with suppress(Exception):
-            call, is_copy = deepcopy(call), True
-        run = Run(self._plans, self._is_strict or not is_copy, report)
-        run.call(*call, self._parameters, commits=is_copy)
-        return report, run.gain
+            (function, arguments, named), is_copy = deepcopy((function, arguments, named)), True
+        is_strict = self._is_strict or not is_copy
+        pieces = Pieces(function, self._parameters, self._plans, is_strict, True, report)
+        if is_copy:
+            pieces.call(arguments, named)
+        else:
+            pieces.rehearse(arguments, named)
+        return report, pieces.account.gain
 
 
 def _as_singular(error: Exception) -> SingularMatrixError:
@@ -260,6 +288,7 @@ def jit(
     *,
     check: bool = False,
     strict: bool | Properties = False,
+    specialize: bool | Properties = False,
     cache_size: int = 128,
     properties: Mapping[str, Properties] | None = None,
     **options: Any,
@@ -268,13 +297,15 @@ def jit(
 
     A keyword that names a parameter declares its properties, as in `@gmc.jit(M="SPD")`. For an
     array inside a parameter, or a parameter that is named like an option, use
-    `properties={"self.P": "SPD"}`. The options `method`, `cost`, `kernels` and `rewrites` are those
-    of `gmc.compile`. `check` verifies the operands on each call, `strict` raises `TraceError` for
-    what cannot be compiled, and `cache_size` is the number of plans kept.
+    `properties={"self.P": "SPD"}`. The options `method`, `cost`, `kernels`, `rewrites` and
+    `specialize` are those of `gmc.compile`. `check` verifies the operands on each call, `strict`
+    raises `TraceError` for what cannot be compiled, and `cache_size` is the number of plans kept.
     """
-    chosen = options_for(
-        **{name: options.pop(name) for name in _COMPILE_OPTIONS if name in options}
-    )
+    if isinstance(specialize, str | list | tuple | set | frozenset):
+        # Properties of a parameter of that name.
+        options["specialize"], specialize = specialize, False
+    given = {name: options.pop(name) for name in _COMPILE_OPTIONS if name in options}
+    chosen = options_for(**given, specialize=specialize)  # type: ignore[arg-type]
     if not isinstance(cache_size, int) or cache_size < 1:
         raise OptionError(f"cache_size must be a positive whole number, not {cache_size!r}.")
     if not isinstance(strict, bool):

@@ -69,6 +69,10 @@ class Node:
         return self.element
 
     @property
+    def properties(self) -> tuple[str, ...]:
+        return self.detail if self.kind == "operand" else ()
+
+    @property
     def has_layout(self) -> bool:
         return self.ndim == 2 and 1 not in self.shape
 
@@ -120,9 +124,7 @@ def as_node(value: object) -> Node:
 
 
 def prepared(source: Node, prepare: Callable[[Array], Array], *properties: str) -> Node:
-    """A new operand that is made from a known array, such as the triangle that a solver reads."""
-    if source.value is None:
-        raise Unsupported("a solver that reads part of a deferred matrix")
+    """A new operand that is made from an array, such as the triangle that a solver reads."""
     order = source.shape[0]
     return Node("prepared", (source,), (order, order), source.element, "C", (prepare, properties))
 
@@ -272,3 +274,13 @@ def trace(a: Node) -> Node:
     if not a.is_square:
         raise Unsupported(f"the trace of {a}")
     return Node("trace", (a,), (), common(a))
+
+
+def sum_of_products(a: Node, b: Node, axis: object) -> Node:
+    """`np.sum(a * b, axis)`."""
+    if a.shape != b.shape or type(axis) is bool or axis not in (None, *range(-a.ndim, a.ndim)):
+        raise Unsupported(f"a sum of the products of {a} and {b}")
+    if a.ndim == 1:
+        return matmul(a, b)
+    product = matmul(transpose(a), b) if axis in (0, -2) else matmul(a, transpose(b))
+    return trace(product) if axis is None else diagonal(product)

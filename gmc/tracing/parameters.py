@@ -1,5 +1,6 @@
 """Relates a call's values to the function's parameters, and to the properties declared for them."""
 
+import dis
 import inspect
 import re
 from ast import literal_eval
@@ -7,14 +8,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from types import FunctionType, MethodType, ModuleType
+from math import inf
+from operator import getitem
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from gmc.algebra.properties import declared_names
 from gmc.errors import ArgumentError, suggestion
-from gmc.tracing.nodes import Node
 from gmc.tracing.purity import SCALARS, positional_limit
 
 Properties = str | Sequence[str]
@@ -22,6 +24,7 @@ Properties = str | Sequence[str]
 _STEP = re.compile(r"""\.(\w+)|\[(-?\d+|'[^']*'|"[^"]*")\]""")
 _PATH = re.compile(rf"(\w+)((?:{_STEP.pattern})*)")
 _MOST_ITEMS = 64
+_LOOPING = frozenset(code for name, code in dis.opmap.items() if "JUMP_BACKWARD" in name)
 
 
 class Parameters:
@@ -39,6 +42,7 @@ class Parameters:
         except (TypeError, ValueError):
             signature = inspect.signature(lambda *arguments: None)
         self._parameters = signature.parameters
+        self.names = frozenset(signature.parameters)
         self.properties = {
             path: self._checked(path, given, options) for path, given in properties.items()
         }
@@ -73,22 +77,19 @@ class Parameters:
         return values
 
     def declared(
-        self, values: Mapping[str, Any], stored: Mapping[tuple[int, str], object]
+        self, values: Mapping[str, Any], readers: Mapping[Any, Callable[[Any, Any], Any]]
     ) -> Iterator[tuple[Any, tuple[str, ...]]]:
         """Each declared array that this call has. One may still be missing, or be None.
 
-        `stored` has the assignments that are still to be made, by container and key.
+        `readers` may have functions that stand in for `getattr` and `getitem`.
         """
         for path, properties in self.properties.items():
             name = re.split(r"[.\[]", path)[0]
             with suppress(AttributeError, LookupError, TypeError):
                 value = values[path if path in values else name]
                 for attribute, item in () if path in values else _STEP.findall(path):
-                    key = attribute or literal_eval(item)
-                    if (place := (id(container_of(value)), key)) in stored:
-                        value = stored[place]
-                    else:
-                        value = getattr(value, key) if attribute else value[key]
+                    read: Any = getattr if attribute else getitem
+                    value = readers.get(read, read)(value, attribute or literal_eval(item))
                 yield value, properties
 
 
@@ -128,28 +129,18 @@ def arrays_around(function: Any) -> list[Any]:
     return [each for each in values if type(each) is np.ndarray]
 
 
-def name_in(values: Mapping[str, Any], node: Node) -> str:
-    """The path of an operand among the values of a call, if it has one."""
-    value = node.operands[0].value if node.kind == "prepared" else node.value
-    arrays = dict(_arrays_in(values))
-    for name, array in arrays.items():
-        if value is array:
-            return name
-    for name, array in arrays.items():
-        if type(value) is np.ndarray and value.T.__array_interface__ == array.__array_interface__:
-            return f"({name}.T)" if value.ndim == 2 else name
-    return ""
-
-
-def _arrays_in(values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    """The arrays among the values and directly inside them, each with its path."""
-    for name, value in values.items():
-        if type(value) is np.ndarray:
-            yield name, value
-        for key, item in contents(value):
-            is_item = type(value) in (list, tuple, dict)
-            if type(item) is np.ndarray:
-                yield (f"{name}[{key!r}]" if is_item else f"{name}.{key}"), item
+def passes_in(function: Any) -> float:
+    """How often its loops may go round, for all that its code shows: 0 if it has none."""
+    layers = [layer for layer in _layers(function) if type(layer) is FunctionType]
+    codes = [layer.__code__ for layer in layers]
+    codes += [each for code in codes for each in code.co_consts if type(each) is CodeType]
+    operations = [code.co_code[::2] for code in codes]
+    jumps = sum(each.count(jump) for each in operations for jump in _LOOPING)
+    if jumps > sum(each.count(dis.opmap["FOR_ITER"]) for each in operations):
+        return inf
+    numbers = [each for code in codes for each in code.co_consts]
+    numbers += [each for layer in layers for each in layer.__defaults__ or ()]
+    return max([1, *(each for each in numbers if type(each) is int)]) if jumps else 0
 
 
 def container_of(value: Any) -> Any:

@@ -260,20 +260,10 @@ class Plans:
         self.cache: dict[Hashable, Planned] = {}
         self.hits = self.misses = 0
         self.budget = Budget(insists)
-        # The plain work so far of each piece that has no plan yet.
-        self._earned: dict[Hashable, float] = {}
 
-    def price(self, graph: Graph) -> float:
-        return 0.0 if graph.key in self.cache else self.budget.price(costs.operations(graph.nodes))
-
-    def is_due(self, graph: Graph) -> bool:
-        """Counts one more evaluation of a piece, and tells whether those so far repay a plan."""
-        if not (price := self.price(graph)):
-            return True
-        earned = self._earned.pop(graph.key, 0.0) + costs.roughly(graph.nodes)
-        if earned < price:
-            remember(self._earned, graph.key, earned, self.size)
-        return earned >= price
+    def price(self, graph: Graph, trusts: bool = True) -> float:
+        operations = costs.operations(graph.nodes)
+        return 0.0 if graph.key in self.cache else self.budget.price(operations, trusts)
 
     def get(self, graph: Graph, name_of: Callable[[Node], str]) -> Planned:
         planned = self.cache.pop(graph.key, None)
@@ -295,9 +285,9 @@ class Plans:
             return Planned(None, reason=str(error))
         if self.options.cost != "time":
             return Planned(plan)
+        if costs.arithmetic(graph.nodes) < costs.SMALL:
+            return Planned(plan, pays_whole=True)
         written = costs.as_written(graph.nodes)
-        checked = sum(n.size for n in graph.nodes if n.kind == "operand" or n in graph.wanted)
-        overhead = costs.PIECE + costs.preparation(graph.nodes) + costs.ELEMENT * checked
         saving = (1 - costs.MARGIN) * written - plan.program.cost
         saving -= costs.conversion(graph.nodes, plan.dtype)
-        return Planned(plan, saving - overhead, pays_whole=saving > 0 or written < costs.BRIEF)
+        return Planned(plan, saving, pays_whole=saving > 0 or written < costs.BRIEF)

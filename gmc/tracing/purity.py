@@ -37,7 +37,9 @@ _FUNCTIONS: dict[Any, int] = {
     **_named(copy, "copy deepcopy", 1),
     **_named(np, "array asarray asanyarray ascontiguousarray atleast_1d atleast_2d copy", 2),
     **_named(np, "shape ndim size isscalar iscomplexobj isrealobj result_type finfo dtype", 2),
-    **_named(np, "zeros ones full zeros_like ones_like eye identity arange linspace", 3),
+    **_named(
+        np, "empty empty_like zeros ones full zeros_like ones_like eye identity arange linspace", 3
+    ),
     **_named(np, "diag diagonal tril triu transpose reshape ravel squeeze expand_dims", 2),
     **_named(np, "sum prod mean var std min max any all trace cumsum real imag", 2),
     **_named(np, "dot vdot inner outer kron hstack vstack column_stack concatenate stack", 2),
@@ -61,6 +63,9 @@ _FUNCTIONS: dict[Any, int] = {
     METHODS["conjugate"]: 1,
 }
 _BY_IDENTITY = {id(function): count for function, count in _FUNCTIONS.items()}
+NAMES = frozenset(getattr(each, "__name__", "").lstrip(".") for each in _FUNCTIONS) | {
+    name for name, each in vars(np).items() if type(each) is np.ufunc
+}
 # These depend on an array's shape and element type alone.
 QUERIES = frozenset(
     map(id, (len, np.shape, np.ndim, np.size, np.isscalar, np.iscomplexobj, np.isrealobj))
@@ -114,5 +119,7 @@ def is_library(function: FunctionType) -> bool:
 
 def name_of(function: Any) -> str:
     name = getattr(function, "__name__", type(function).__name__)
+    if getattr(function, "__objclass__", None) is np.ndarray:
+        return f".{name}"
     is_numpys = type(function) is np.ufunc or getattr(function, "__module__", "") == "numpy"
     return f"np.{name}" if is_numpys else str(name)

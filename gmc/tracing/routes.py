@@ -1,6 +1,6 @@
 """What is known of the calls of a function that have one set of shapes and types."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from gmc.tracing import costs
 from gmc.tracing.budget import Budget, extent_of
 from gmc.tracing.parameters import container_of, contents
+from gmc.tracing.pieces.running import Pieces
 from gmc.tracing.plans import remember
 from gmc.tracing.whole.entries import Entry
 
@@ -21,7 +22,7 @@ class Route:
 
     __slots__ = (
         *("calls", "due", "elements", "entries", "extent", "gauge"),
-        *("is_never_whole", "rested", "rests", "traces"),
+        *("is_never_whole", "pieces", "rested", "rests", "traces"),
     )
 
     def __init__(self, values: Sequence[Any], extent_around: int, budget: Budget) -> None:
@@ -36,32 +37,39 @@ class Route:
         # For each reading of the gauge, the plain calls to come, and the rests so far.
         self.rests: dict[object, int] = {}
         self.rested: dict[object, int] = {}
+        self.pieces: dict[object, Pieces] = {}
         self.wait(budget)
 
     def wait(self, budget: Budget) -> None:
         """The function is traced when `calls` that no entry fits have reached `due`."""
         self.calls, self.due = 0, budget.calls_before_tracing(self.extent, self.elements)
 
-    def is_resting(self, values: Sequence[Any], budget: Budget) -> bool:
-        """Whether this call takes the plain route and not the pieces."""
+    def awake(
+        self, values: Sequence[Any], budget: Budget, make: Callable[[bool], Pieces]
+    ) -> Pieces | None:
+        """None if this call takes the plain route. `make` is told whether the arrays are large."""
         reading = self.gauge and self._reading(values)
         remaining = self.rests.get(reading)
-        if remaining is None:
-            if budget.explores(self._extent(values)):
-                return False
-            if self.is_never_whole:
-                self._rest(reading, 1)
-        elif remaining > 0:
+        if remaining:
             self.rests[reading] = remaining - 1
-        return remaining != 0
+            return None
+        if pieces := self.pieces.get(reading):
+            return pieces
+        extent = self._extent(values)
+        if remaining is None and not budget.explores(extent):
+            if self.is_never_whole:
+                waiting = budget.calls_before_tracing(extent, self.elements)
+                remember(self.rests, reading, waiting, _MOST_GAUGES)
+            return None
+        may_be_large = extent > 1 or not (self.elements or self.gauge)
+        remember(self.pieces, reading, pieces := make(may_be_large), _MOST_GAUGES)
+        return pieces
 
     def rest(self, values: Sequence[Any], budget: Budget) -> None:
         """Take the plain route for a while, and for longer each time."""
         budget.disappoint(self._extent(values))
         reading = self.gauge and self._reading(values)
-        self._rest(reading, self.rested.get(reading, 0))
-
-    def _rest(self, reading: object, count: int) -> None:
+        count = self.rested.get(reading, 0)
         remember(self.rested, reading, count + 1, _MOST_GAUGES)
         remember(self.rests, reading, costs.RESTS[min(count, len(costs.RESTS) - 1)], _MOST_GAUGES)
 

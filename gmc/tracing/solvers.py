@@ -58,14 +58,10 @@ def _permutation_of(pivots: Array) -> Array:
     return np.eye(len(rows), dtype=np.float32)[rows]
 
 
-def _properties(a: Node) -> tuple[str, ...]:
-    return a.detail if a.kind == "operand" else ()
-
-
 def _triangle(a: Node, lower: object, unit: object = False) -> Node:
     if type(lower) is not bool or type(unit) is not bool:
         raise Unsupported("options that are not Boolean")
-    if _TRIANGULAR[lower] in _properties(a) and not unit:
+    if _TRIANGULAR[lower] in a.properties and not unit:
         return a
     properties = (_TRIANGULAR[lower], "UnitDiagonal") if unit else (_TRIANGULAR[lower],)
     return nodes.prepared(a, _part(_triangle_of, lower, unit), *properties)
@@ -99,7 +95,7 @@ def _solve(
     order = _order_of(scipy.linalg.solve, matrix.order, right.order)
     if assume_a in _ASSUMED and type(lower) is bool:
         assumed = _ASSUMED[assume_a]
-        is_declared = assumed in _properties(matrix) or "SPD" in _properties(matrix)
+        is_declared = assumed in matrix.properties or "SPD" in matrix.properties
         if not is_declared or matrix.dtype.kind == "c":
             mirrored = _part(_mirrored, lower, assumed != "Symmetric")
             matrix = nodes.prepared(matrix, mirrored, assumed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,14 +22,12 @@ _FALLIBLE = frozenset((np.linalg.inv, np.linalg.solve, *solvers.RULES))
 
 
 class Call(NamedTuple):
-    """A call as the function made it, with nodes for arrays. It may update `target` in place."""
+    """A call as the function made it, with nodes for arrays."""
 
     function: Callable[..., Any]
     arguments: Sequence[Any]
     named: Mapping[str, Any]
     result: Any
-    origin: Any
-    target: Callable[[], Handle | None] | None = None
 
     @property
     def may_fail(self) -> bool:
@@ -64,13 +62,7 @@ def _nothing() -> None:
 class Tape:
     """`lift` turns an argument into a node, and `wrap` makes the handle of a result."""
 
-    def __init__(
-        self,
-        lift: Callable[[Any], Any],
-        wrap: Callable[[Node], Handle],
-        locate: Callable[[], object] = _nothing,
-    ) -> None:
-        self._locate = locate
+    def __init__(self, lift: Callable[[Any], Any], wrap: Callable[[Node], Handle]) -> None:
         self.calls: list[Call] = []
         self._lift = lift
         self._wrap = wrap
@@ -93,7 +85,7 @@ class Tape:
             raise Unsupported(f"{name_of(function)} with these arguments") from None
         if type(function) is np.ufunc and result.is_weak:
             raise Unsupported(f"{name_of(function)} of Python numbers")
-        return Call(function, lifted, options, result, self._locate())
+        return Call(function, lifted, options, result)
 
     def record(self, call: Call, first: object) -> Any:
         """The handle of the result, or a list of them. `first` is the first argument as given."""
@@ -102,8 +94,8 @@ class Tape:
             return first
         self.calls.append(call)
         if type(result) is tuple:
-            return [self._hold(each) for each in result]
-        handle = self._hold(result)
+            return [self.hold(each) for each in result]
+        handle = self.hold(result)
         is_diagonal = result.kind == "diagonal"
         if isinstance(first, Handle) and (is_diagonal or function in operations.VIEWS):
             owner = first if first._owner is None else first._owner
@@ -124,10 +116,10 @@ class Tape:
         if result.shape != before.shape or result.dtype != before.dtype:
             raise Unsupported("an update in place that changes the shape or the type")
         result.order = before.order
-        self.calls.append(call._replace(function=function, target=weakref.ref(target)))
+        self.calls.append(call._replace(function=function))
         target._node = result
 
-    def _hold(self, node: Node) -> Handle:
+    def hold(self, node: Node) -> Handle:
         handle = self._wrap(node)
         self._handles.append(weakref.ref(handle))
         return handle
@@ -141,6 +133,6 @@ def blank(node: Node) -> Any:
     return np.broadcast_to(zero, node.shape) if node.shape else zero
 
 
-def unchecked(calls: Sequence[Call], reached: Mapping[Node, int]) -> list[Node]:
+def unchecked(calls: Sequence[Call], reached: Container[Node]) -> list[Node]:
     """Results that nothing uses. They are computed all the same, since that may raise an error."""
     return [call.result for call in calls if call.may_fail and call.result not in reached]

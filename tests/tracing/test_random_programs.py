@@ -4,12 +4,14 @@ import random
 import re
 from textwrap import indent
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gmc.tracing import costs
 from support.jitted import assert_behaves_as, defined, eager, planned
 
 ORDER = 4
@@ -48,6 +50,17 @@ BLOCKS = [
     "try:\nB\nexcept (KeyError, IndexError):\nB\nfinally:\n    s.count += 1",
     "with np.errstate(all='ignore'):\nB",
 ]
+# A pass leaves most operands as they are, until one is changed in one of these ways.
+PASSES = """out[i] = M; out[i] += M; out[i, 0] = V; log.append(M); log.append(V); log.append((M, S))
+    w = np.linalg.solve(D, np.tanh(w)); w = M @ np.tanh(w); c = M; log.append((M) @ np.tanh(c))
+    log.append(np.linalg.solve(D + (i + 1) * np.eye(n), V)); log.append(np.sum(M * (M), axis=1))
+    log.extend([M * k for k in (1.0, 2.0, 3.0)]); log.append(M.T)
+    c = np.linalg.cholesky(D); c[0] *= 2; c = np.linalg.inv(D); c *= 0.5; s.last = M"""
+CHANGES = """m[1, 2] += 0.25; m.T[0] *= 0.5; alias[0] += 0.25; spoil(m); spoil(v); v *= 0.5; h = -h
+    m = m.T; m = 0.5 * m; np.negative(m, out=m); memoryview(u)[1] = 0.125; hidden(); m *= 0.5
+    s.Q, s.P = s.P, s.Q
+    m[0, 0] = np.nan; m = m.copy('F'); c.fill(0.25); out[i - 1] = 0"""
+LOOPS = ["for i in range(6):\nL", "i = -1\nwhile (i := i + 1) < 6:\nL"]
 
 
 def helper(left, right):
@@ -111,8 +124,21 @@ class Writer:
         return f"def f({parameters}):\n{body}\n"
 
 
-def check_program(seed, is_pure, wrap):
-    source = Writer(seed, is_pure).function()
+class LoopWriter(Writer):
+    def block(self, depth, most):
+        choose = self.random.choice
+        lines = [self.fill(choose(options(PASSES)), 2) for _ in range(self.random.randint(1, 3))]
+        for _ in range(self.random.randint(1, 2)):
+            when = choose(["i == 3", "i == 4", "i % 2", "np.sum(out[i]) * 0 + i == 3", "True"])
+            change = f"if {when}:\n    {self.fill(choose(options(CHANGES)), 0)}"
+            lines.insert(self.random.randint(0, len(lines)), change)
+        start = "out, alias = np.zeros((6, n, n)), a[::-1]\nhidden = lambda: spoil(alias)"
+        loop = choose(LOOPS).replace("L", indent("\n".join(lines), "    "))
+        return f"{start}\n{loop}\nlog.append(out)"
+
+
+def check_program(seed, is_pure, wrap, writer=Writer):
+    source = writer(seed, is_pure).function()
     rng = np.random.default_rng(seed)
     a, b, p, q = rng.uniform(-0.5, 0.5, (4, ORDER, ORDER))
     a, b, p, q, u = a.copy(), b.copy("F"), p.copy(), q.copy(), rng.uniform(-0.5, 0.5, ORDER)
@@ -132,6 +158,17 @@ def check_program(seed, is_pure, wrap):
 @given(st.integers(0, 2**32), st.sampled_from([planned, planned, eager]))
 def test_a_program_with_effects_behaves_as_it_does_undecorated(seed, wrap):
     check_program(seed, False, wrap)
+
+
+def check_loop(seed):
+    """Whatever can be kept is kept, however small it is."""
+    with patch.multiple(costs, KEEPING=-1.0, COMPARED_BYTE=0.0):
+        check_program(seed, False, [planned, eager][seed % 2], LoopWriter)
+
+
+@given(st.integers(0, 2**32))
+def test_a_loop_notices_every_change_of_an_operand(seed):
+    check_loop(seed)
 
 
 @given(st.integers(0, 2**32))

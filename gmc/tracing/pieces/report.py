@@ -1,48 +1,42 @@
 """The account of a run in pieces, for `explain` and for strict mode's errors."""
 
 import linecache
+from collections.abc import Iterable
 from pathlib import Path
 from textwrap import indent
 
 from gmc.program import Program
-from gmc.tracing.pieces import origins
-from gmc.tracing.plans import Planned
+from gmc.tracing.plans import Plan
+
+
+def located(reason: str, place: tuple[str, int] | None) -> str:
+    """The reason, and the line of the user's code."""
+    if place is None:
+        return reason
+    file, line = place
+    return f"{reason}\n  {Path(file).name}:{line}: {linecache.getline(file, line).strip()}"
 
 
 class Report:
-    def __init__(self, insists: bool) -> None:
+    def __init__(self) -> None:
         self.programs: list[Program] = []
-        self._insists = insists
-        # Each paragraph, and how often a loop has repeated it.
-        self._paragraphs: dict[str, int] = {}
+        self._paragraphs: dict[str, None] = {}
 
-    @staticmethod
-    def located(reason: str) -> str:
-        """The reason, and the line of the user's code that is running."""
-        if not (origin := origins.here()):
-            return reason
-        file, line = origin[0][0].co_filename, origin[0][1]
-        return f"{reason}\n  {Path(file).name}:{line}: {linecache.getline(file, line).strip()}"
+    def breaks(self, found: Iterable[tuple[str, tuple[str, int] | None]]) -> None:
+        for reason, place in found:
+            self.note(f"Break: {located(reason, place)}")
 
-    def interruption(self, reason: str) -> None:
-        self._add(f"Break: {self.located(reason)}")
-
-    def piece(self, planned: Planned, calls: int) -> None:
-        heading = f"Piece of {calls} operation{'s' * (calls > 1)}"
-        if planned.plan is None:
-            self._add(f"{heading}, left to NumPy: {planned.reason}")
-            return
-        self.programs.append(planned.plan.program)
-        if planned.saving > 0 or self._insists:
-            self._add(f"{heading}:\n{indent(planned.plan.program.explain(), '  ')}")
+    def piece(self, calls: int, reason: str, plan: Plan | None) -> None:
+        """With a `reason`, it is left to NumPy."""
+        heading = f"Piece of {calls} operation{'s' * (calls != 1)}"
+        self.programs += [plan.program] if plan else []
+        if plan and not reason:
+            self.note(f"{heading}:\n{indent(plan.program.explain(), '  ')}")
         else:
-            self._add(f"{heading}, left to NumPy: its plan would save no time")
+            self.note(f"{heading}, left to NumPy: {reason}")
+
+    def note(self, paragraph: str) -> None:
+        self._paragraphs[paragraph] = None
 
     def text(self) -> str:
-        return "\n\n".join(
-            paragraph + f"\n  ({count} times)" * (count > 1)
-            for paragraph, count in self._paragraphs.items()
-        )
-
-    def _add(self, paragraph: str) -> None:
-        self._paragraphs[paragraph] = self._paragraphs.get(paragraph, 0) + 1
+        return "\n\n".join(self._paragraphs)

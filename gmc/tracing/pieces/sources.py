@@ -4,11 +4,12 @@ import __future__
 
 import ast
 import dis
+import inspect
 import linecache
 from collections.abc import Iterator
 from functools import lru_cache, reduce
 from operator import or_
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 from gmc.tracing.nodes import Unsupported
@@ -18,16 +19,41 @@ _FUTURE = reduce(or_, (getattr(__future__, n).compiler_flag for n in __future__.
 # These differ with the context in which the same text is compiled.
 _INCIDENTAL = frozenset(("PUSH_NULL", "EXTENDED_ARG", "NOP", "RESUME", "PRECALL", "NOT_TAKEN"))
 _PLACED = ("LOAD_FAST", "LOAD_GLOBAL", "LOAD_DEREF", "STORE_", "RETURN_", "RAISE_", "JUMP_")
+_SUSPENDING = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _JUMPS = frozenset(dis.hasjrel) | frozenset(dis.hasjabs)
 
 
-def definition_of(code: CodeType, scope: dict[str, Any]) -> tuple[Definition, str]:
+def definition_of(function: FunctionType) -> tuple[Definition, str]:
     """The definition, and the name of the class around it. The tree must not be changed."""
-    text = "".join(linecache.getlines(code.co_filename, scope))
-    for definition, owner in _definitions(text).get(code.co_firstlineno, ()):
-        if fingerprint(compiled(definition, owner, code)) == fingerprint(code):
-            return definition, owner
-    raise Unsupported(f"{code.co_name} in pieces: its source is missing, or has changed")
+    code = function.__code__
+    if code.co_flags & _SUSPENDING:
+        raise Unsupported(f"{code.co_name}, which is a generator or a coroutine")
+    slot = _slot(code, code.co_filename, code.co_qualname)
+    if not slot:
+        text = "".join(linecache.getlines(code.co_filename, function.__globals__))
+        found = _definitions(_tree(text), code.co_firstlineno, "")
+        slot.append(next((each for each in found if _is_same(compiled(*each, code), code)), None))
+    if slot[0] is None:
+        raise Unsupported(f"{code.co_name} in pieces: its source is missing, or has changed")
+    return slot[0]
+
+
+def body_of(definition: Definition) -> list[ast.stmt]:
+    if isinstance(definition, ast.Lambda):
+        return [ast.copy_location(ast.Return(definition.body), definition.body)]
+    return definition.body
+
+
+@lru_cache(maxsize=2048)
+def _slot(code: CodeType, file: str, name: str) -> list[tuple[Definition, str] | None]:
+    """Code objects from different files or classes may compare equal."""
+    return []
+
+
+def _is_same(found: CodeType, code: CodeType) -> bool:
+    """The first test is quick, and mostly enough."""
+    is_equal = found.replace(co_flags=code.co_flags) == code
+    return is_equal or _fingerprint(found) == _fingerprint(code)
 
 
 def compiled(definition: Definition, owner: str, like: CodeType, *extra: str) -> CodeType:
@@ -54,7 +80,7 @@ def compiled(definition: Definition, owner: str, like: CodeType, *extra: str) ->
     return code
 
 
-def fingerprint(code: CodeType) -> tuple[object, ...]:
+def _fingerprint(code: CodeType) -> tuple[object, ...]:
     """The instructions with their places in the text, which also fix the block structure."""
     instructions = [
         (
@@ -73,26 +99,26 @@ def _argument(instruction: dis.Instruction, code: CodeType) -> object:
     is_keywords = instruction.opname == "KW_NAMES"
     value = code.co_consts[instruction.arg or 0] if is_keywords else instruction.argval
     if isinstance(value, CodeType):
-        return fingerprint(value)
+        return _fingerprint(value)
     if isinstance(value, frozenset):
         return frozenset(map(repr, value))
     return None if instruction.opcode in _JUMPS else repr(value)
 
 
 @lru_cache(maxsize=16)
-def _definitions(text: str) -> dict[int, list[tuple[Definition, str]]]:
-    by_line: dict[int, list[tuple[Definition, str]]] = {}
+def _tree(text: str) -> ast.AST:
     try:
-        for definition, owner in _walk(ast.parse(text), ""):
-            first = (*getattr(definition, "decorator_list", ()), definition)[0]
-            by_line.setdefault(first.lineno, []).append((definition, owner))
+        return ast.parse(text)
     except (SyntaxError, ValueError, RecursionError):
-        return {}
-    return by_line
+        return ast.Module([], [])
 
 
-def _walk(node: ast.AST, owner: str) -> Iterator[tuple[Definition, str]]:
-    if isinstance(node, ast.FunctionDef | ast.Lambda):
+def _definitions(node: Any, line: int, owner: str) -> Iterator[tuple[Definition, str]]:
+    """Those that begin on the line."""
+    first = getattr((*getattr(node, "decorator_list", ()), node)[0], "lineno", line)
+    if not first <= line <= getattr(node, "end_lineno", line):
+        return
+    if isinstance(node, Definition) and first == line:
         yield node, owner
     for child in ast.iter_child_nodes(node):
-        yield from _walk(child, node.name if isinstance(node, ast.ClassDef) else owner)
+        yield from _definitions(child, line, node.name if type(node) is ast.ClassDef else owner)

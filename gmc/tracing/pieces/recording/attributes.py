@@ -2,18 +2,17 @@
 
 from collections import namedtuple
 from types import (
-    FunctionType,
     GetSetDescriptorType,
     MemberDescriptorType,
     ModuleType,
     SimpleNamespace,
+    WrapperDescriptorType,
 )
 from typing import Any
 
 MISSING: Any = object()
 _FIELDS = (MemberDescriptorType, type(namedtuple("Pair", "first").first))  # type: ignore[attr-defined]
 _ORDINARY = (object, tuple, list, dict, str, float, int, ModuleType, SimpleNamespace)
-_BINDING = (FunctionType, type(list.append))
 
 
 def on_class(kind: type, name: str) -> Any:
@@ -23,9 +22,9 @@ def on_class(kind: type, name: str) -> Any:
     return MISSING
 
 
-def _is_slot_wrapper(kind: type, name: str) -> bool:
-    """Whether the class has it from `object` or from a built-in type that does as `object` does."""
-    return getattr(on_class(kind, name), "__objclass__", None) in _ORDINARY
+def is_ordinary(method: object) -> bool:
+    """Whether it is that of `object`, or of a built-in type that does as `object` does."""
+    return type(method) is WrapperDescriptorType and method.__objclass__ in _ORDINARY
 
 
 def own_dictionary(owner: object) -> dict[str, Any] | None:
@@ -34,10 +33,6 @@ def own_dictionary(owner: object) -> dict[str, Any] | None:
         return None
     dictionary = object.__getattribute__(owner, "__dict__")
     return dictionary if type(dictionary) is dict else None
-
-
-def has_ordinary_reading(kind: type) -> bool:
-    return _is_slot_wrapper(kind, "__getattribute__")
 
 
 def is_field(found: object) -> bool:
@@ -49,17 +44,5 @@ def takes_precedence(found: object) -> bool:
     return any(on_class(type(found), name) is not MISSING for name in ("__set__", "__delete__"))
 
 
-def reads_purely(found: Any) -> bool:
-    if type(found) in (staticmethod, classmethod):
-        found = found.__func__
-    is_value = found is not MISSING and on_class(type(found), "__get__") is MISSING
-    return is_value or type(found) in _BINDING
-
-
-def storage(owner: object, name: str) -> dict[str, Any] | None:
-    """The dictionary that setting the attribute writes to, if that is all that it does."""
-    kind = type(owner)
-    is_plain = not takes_precedence(on_class(kind, name))
-    if kind is ModuleType or not (is_plain and _is_slot_wrapper(kind, "__setattr__")):
-        return None
-    return own_dictionary(owner) if has_ordinary_reading(kind) else None
+def is_value(found: object) -> bool:
+    return found is not MISSING and on_class(type(found), "__get__") is MISSING

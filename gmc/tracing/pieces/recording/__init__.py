@@ -1,0 +1,1 @@
+"""Reads statements without any effect, and writes down what they would do."""
