@@ -134,11 +134,12 @@ class Site:
             self._price = effort * 2 ** min(max(self._made - 1, 0), costs.MOST_DOUBLINGS)
             self._price *= not account.plans.budget.is_waived
             self._promise = max(draft.gain, 0)
-            account.gain += self._promise
             if self._credit < self._price:
+                account.gain += self._promise
                 return None
             if awaits and (draft.gain <= 0 or self._seconds < costs.PLANNING * 10 + self._price):
                 self._postponed += 1
+                account.gain += self._promise
                 return None
         listing = schedule(chooser := Chooser(account.plans, False, account.report)).listing
         if account.report:
