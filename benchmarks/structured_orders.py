@@ -8,6 +8,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -103,11 +104,11 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=100)
     options = parser.parse_args()
     one_core()
-    settings = config.load(CONFIG)[0].to_dict()
-    settings["chains"]["count"] = options.count
-    settings["seed"] = settings["seed"] if options.seed is None else options.seed
+    experiment, folder = config.load(CONFIG)
+    chains = tuple(replace(group, count=options.count) for group in experiment.chains)
+    experiment = replace(experiment, chains=chains, seed=options.seed or experiment.seed)
     ratios = []
-    for problem in problems_of(config.from_dict(settings), Path()):
+    for problem in problems_of(experiment, folder):
         formula = problem.formula()
         ratios.append(ratio_for(formula))
         if ratios[-1] > WITHIN:
