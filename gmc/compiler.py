@@ -29,7 +29,7 @@ Source = Expression | Mapping[str, Expression] | str | os.PathLike[str] | Formul
 
 METHODS = ("default", "paper")
 REWRITES = ("exact", "stable", "all")
-_ALL_KERNELS = frozenset(CATALOGUE)
+_ALL_KERNELS = frozenset((*CATALOGUE, HEADROOM))
 
 
 def compile(
@@ -82,7 +82,7 @@ def options_for(
     return Options(
         Freedom.PAPER if is_paper else Freedom(rewrites),
         cost if cost is not None else "flops" if is_paper else "time",
-        (_ALL_KERNELS if kernels is None else named(kernels)) | {HEADROOM, *structured.KERNELS},
+        _ALL_KERNELS if kernels is None else named(kernels) | {HEADROOM, *structured.KERNELS},
         bool(specialize),
     )
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 from gmc.algebra import sparsity
 from gmc.algebra.properties import (
@@ -81,6 +81,7 @@ def of_sandwich(left: Factor, core: int, right: Factor) -> int:
     return flags
 
 
+@lru_cache(maxsize=16)
 def of_subchains(chain: Chain) -> list[list[int]]:
     """Return a table whose entry [i][j] holds the properties of chain[i] ... chain[j].
 

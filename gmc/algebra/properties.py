@@ -7,7 +7,7 @@ matrix that is the familiar one.
 
 import re
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from gmc.errors import PropertyError, suggestion
@@ -128,6 +128,7 @@ def declared_names(names: Iterable[object], shape: Shape, operand: str) -> froze
     return frozenset(canonical)
 
 
+@lru_cache(maxsize=1024)
 def declared_flags(names: frozenset[str], shape: Shape, real: bool) -> int:
     """Return all that the declared `names` imply for a real or a complex operand."""
     flags = REAL if real else 0

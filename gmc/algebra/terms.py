@@ -21,6 +21,9 @@ from gmc.errors import FormulaError, SingularMatrixError
 class Origin(Enum):
     """Where a symbol's value comes from."""
 
+    # An Enum's own is written in Python, which shows in the time to plan.
+    __hash__ = object.__hash__
+
     INPUT = "input"
     DEFINITION = "definition"
     # These are made of `Symbol.parts`.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from enum import IntEnum
+from functools import cache
 from typing import NamedTuple
 
 from gmc.algebra.inference import of_transpose
@@ -86,8 +87,7 @@ class Kind(NamedTuple):
 
     def traits(self) -> Traits:
         rows, columns, flags, storage, inverted, _, _, _ = self
-        relevant = flags & (_RELEVANT if flags & SQUARE else REAL)
-        return Traits(relevant, storage, inverted, rows == 1, columns == 1)
+        return _traits(flags, storage, inverted, rows == 1, columns == 1)
 
 
 _RELEVANT = DIAGONAL | SYMMETRIC | HERMITIAN | SEMIDEFINITE | PERMUTATION | REAL
@@ -105,6 +105,14 @@ class Traits(NamedTuple):
     def transpose(self) -> Traits:
         flags, storage, inverted, one_row, one_column = self
         return Traits(of_transpose(flags), storage, inverted, one_column, one_row)
+
+
+@cache
+def _traits(
+    flags: int, storage: Storage, inverted: bool, one_row: bool, one_column: bool
+) -> Traits:
+    relevant = flags & (_RELEVANT if flags & SQUARE else REAL)
+    return Traits(relevant, storage, inverted, one_row, one_column)
 
 
 def dense(x: Traits) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -100,18 +100,9 @@ def _plan(
     normalizer: type[Normalizer],
 ) -> Plan:
     is_paper = options.freedom is Freedom.PAPER
-    may_mix = dtype == np.float64 and options.freedom is not Freedom.EXACT
-    kernels = frozenset(
-        kernel
-        for kernel in options.kernels
-        if not (kernel.beyond_paper and is_paper) and (may_mix or not kernel.mixed)
-    )
     if is_paper:
         refuse_structure(formula, "The paper's method")
-    if is_stack:
-        kernels = kernels.difference(structured.OPTIONAL)
-    if options.freedom is Freedom.EXACT:
-        kernels -= {structured.KRONEV}
+    kernels = _usable(options.kernels, options.freedom, dtype, is_stack)
     table = SymbolTable(
         simplifies=not is_paper,
         single_precision=dtype.char in "fF",
@@ -135,6 +126,22 @@ def _plan(
         # The guard's error is better than running out of memory.
         second = None
     return replace(plan, fallback=second) if second else plan
+
+
+@lru_cache(maxsize=64)
+def _usable(
+    kernels: frozenset[Kernel], freedom: Freedom, dtype: DType, is_stack: bool
+) -> frozenset[Kernel]:
+    """Always the same set, which the caches of matches then need not compare."""
+    is_exact = freedom is Freedom.EXACT
+    return frozenset(
+        kernel
+        for kernel in kernels
+        if not (kernel.beyond_paper and freedom is Freedom.PAPER)
+        and not (kernel.mixed and (is_exact or dtype != np.float64))
+        and not (kernel is structured.KRONEV and is_exact)
+        and not (kernel in structured.OPTIONAL and is_stack)
+    )
 
 
 def _largest(plan: Plan) -> int:

@@ -96,8 +96,9 @@ class Chooser:
             else:
                 call = Call(kernel, (x.rows, inner, y.columns), (x, y), dense_result)
             cost = cost_of(call)
-            for earlier in reversed(left_first + right_first):
-                cost = cost_of(earlier) + cost
+            if left_first or right_first:
+                for earlier in reversed(left_first + right_first):
+                    cost = cost_of(earlier) + cost
             if best is None or cost < best.cost:
                 best = Choice(cost, call, right_side, left_first, right_first)
         return best

@@ -1,5 +1,7 @@
 """Writes the step for a symbol that one kernel makes from others, such as a factorization."""
 
+from functools import lru_cache
+
 from gmc.algebra.terms import Factor, Origin, Symbol
 from gmc.kernels import structured
 from gmc.kernels.elementwise import COPY, DETSIGN, HALF, LOGDET, TRACE
@@ -42,9 +44,10 @@ _SOLVING = {
 _ANY_STORAGE = (structured.KRON, structured.BLOCK, structured.SLICE, structured.DET)
 
 
-def factorizations(kernels: frozenset[Kernel]) -> list[Origin]:
+@lru_cache(maxsize=64)
+def factorizations(kernels: frozenset[Kernel]) -> frozenset[Origin]:
     """The factorizations that `kernels` can both compute and solve with."""
-    return [each for each, others in _SOLVING.items() if kernels >= {_KERNELS[each], *others}]
+    return frozenset(how for how, others in _SOLVING.items() if kernels >= {_KERNELS[how], *others})
 
 
 def write_derived(symbol: Symbol, writer: Writer, chooser: Chooser) -> tuple[Step, ...]:

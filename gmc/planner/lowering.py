@@ -86,7 +86,7 @@ class Lowering:
         if self.form.table.has_parts:
             steps = _without_needless_copies(steps, {*ranges.watched, *outputs.values()})
         report = self.chooser.metric.report
-        reported = [replace(step, cost=report(step.cost)) for step in steps]
+        reported = [s if (c := report(s.cost)) is s.cost else replace(s, cost=c) for s in steps]
         merged = [
             f"merge inverses: {step.result.label} is multiplied first and inverted once"
             for step in steps
@@ -110,6 +110,9 @@ class Lowering:
             return self._steps.get((symbol, formulation.definitions.get(symbol, ())), ())
 
         if self.freedom in (Freedom.PAPER, Freedom.ALL) or not self.form.gathers:
+            return Ranges()
+        terms = (term for each in formulation.definitions.values() for term in each)
+        if not self.form.table.left_determinant and all(t.coefficient.is_sign for t in terms):
             return Ranges()
         return find_ranges(formulation, self.form, self._values, steps_of)
 

@@ -97,9 +97,10 @@ class TimeModel:
         saved = 1 - 1 / self.threads
 
         def seconds(call: Call) -> float:
-            (m, k, n), name = call.sizes, call.entry.name
+            entry, (m, k, n), operands, result = call
+            name = entry.name
             time: float
-            if call.entry.work and name in weights:
+            if entry.work and name in weights:
                 overhead, per_operation, *others = map(operator.mul, weights[name], terms(call))
                 time = overhead + arithmetic * per_operation + width * sum(others)
             elif name in weights:
@@ -110,8 +111,8 @@ class TimeModel:
                     time += excess * uncached.get(name, 0)
             else:
                 time = copy_overhead + per_flop * call.flops + per_copied * call.result.elements
-            if call.copies and name != "copy":
-                time += width * per_copied * call.result.elements
+            if entry.overwrites and not operands[-1].owned and name != "copy":
+                time += width * per_copied * result.elements
             if saved and time > SERIAL_SECONDS:
                 time -= (time - SERIAL_SECONDS) * saved * parallel.get(name, 0)
             return round(time / _TICK) * _TICK

@@ -72,8 +72,13 @@ def blas_threads() -> int:
     return max(1, min(*wanted, cores or 1, quota_in_cores()))
 
 
+@cache
+def _processors() -> int:
+    return os.cpu_count() or 1
+
+
 def threads_in_environment() -> int:
     names = ("OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "OMP_NUM")
     limits = (os.environ.get(f"{name}_THREADS", "") for name in names)
     wanted = (int(each) for each in limits if each.isdecimal() and int(each))
-    return min(next(wanted, os.cpu_count() or 1), UNLIMITED)
+    return min(next(wanted, 0) or _processors(), UNLIMITED)
