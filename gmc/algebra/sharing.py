@@ -92,6 +92,11 @@ def factor_once(formulation: Formulation, table: SymbolTable, repeated: bool) ->
     factored = {symbol.source for symbol in formulation.order if symbol.origin in _METHODS}
     for symbol, count in _inversions(formulation).items():
         is_due = symbol.constant or (repeated and (count > 1 or symbol in factored))
+        # A block system is often too ill conditioned for a solve that starts in single precision.
+        is_due |= (
+            symbol.origin is Origin.BLOCKS
+            and (Factor(symbol, inverted=True),) not in formulation.chains()
+        )
         if is_due and (method := table.factorization_for(symbol)):
             formulation = formulation.after(
                 _factor(formulation, symbol, table.derive(method, symbol))

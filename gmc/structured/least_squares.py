@@ -11,15 +11,17 @@ from gmc.structured.values import contiguous
 
 # The rounding errors of R's inverse must not decide the rank.
 _MARGIN = 4
+_WIDEST_GRADING = 8
 
 
 @dataclass(frozen=True, eq=False)
 class _QR:
-    """A tall matrix as Q R, with Q in LAPACK's blocked form."""
+    """A tall matrix, with its rows in this `order`, as Q R. Q is in LAPACK's blocked form."""
 
     reflectors: Array
     blocks: Array
     triangle: Array
+    order: Array | slice
 
     def apply(self, y: Array, adjoint: bool) -> Array:
         """R^-1 Q^H y, or Q R^-H y."""
@@ -28,7 +30,9 @@ class _QR:
         if adjoint:
             padded = np.zeros((rows, y.shape[1]), dtype, "F")
             padded[:columns] = trsm(1, self.triangle, y, trans_a=2)
-            return np.asarray(gemqrt(self.reflectors, self.blocks, padded, overwrite_c=True)[0])
+            padded[self.order] = gemqrt(self.reflectors, self.blocks, padded)[0]
+            return padded
+        y = y[self.order]
         rotated = gemqrt(self.reflectors, self.blocks, y, trans="TC"[dtype.kind == "c"])[0]
         return np.asarray(trsm(1, self.triangle, rotated[:columns]))
 
@@ -94,13 +98,16 @@ def _qr(x: Array, cutoff: float) -> _QR | None:
     columns, dtype = x.shape[1], x.dtype
     if not columns:
         return None
-    reflectors, blocks, _ = routine("geqrt", dtype)(min(columns, 32), x)
+    # A small row keeps its digits only if it comes after the large ones.
+    sizes = np.maximum(x.max(axis=1), -x.min(axis=1)) if dtype.kind == "f" else abs(x).max(axis=1)
+    order = np.argsort(-sizes) if sizes.max() / _WIDEST_GRADING > sizes.min() else slice(None)
+    reflectors, blocks, _ = routine("geqrt", dtype)(min(columns, 32), x[order])
     triangle = np.asfortranarray(np.triu(reflectors[:columns]))
     inverse, failed = routine("trtri", dtype)(triangle)
     # Frobenius norms bound the condition number from above, which an estimator would not.
     bound = float(routine("lange", dtype)("F", triangle)) * routine("lange", dtype)("F", inverse)
     if not failed and bound * _MARGIN * max(cutoff, float(np.finfo(dtype).eps)) < 1:
-        return _QR(reflectors, blocks, triangle)
+        return _QR(reflectors, blocks, triangle, order)
     return None
 
 

@@ -24,10 +24,6 @@ def factors_by_structure(symbol: Symbol, table: SymbolTable) -> Symbol | None:
     )
     if is_sparse and Origin.SPARSE_FACTORS in table.factorizations:
         return table.derive(Origin.SPARSE_FACTORS, symbol)
-    if symbol.origin is Origin.BLOCKS and not symbol.properties & DIAGONAL:
-        # Such a system is often too ill conditioned for the solves that start in single precision.
-        method = table.factorization_for(symbol)
-        return method and table.derive(method, symbol)
     return None
 
 
