@@ -58,7 +58,10 @@ def as_read_now_and_then(path, then):
     if digest := then.pop("problems_sha256", None):
         texts = "".join(each.name + each.text for each in problems_of(experiment, base))
         assert hashlib.sha256(texts.encode()).hexdigest().startswith(digest)
-    return json.loads(json.dumps(experiment.to_dict())), then
+    now = json.loads(json.dumps(experiment.to_dict()))
+    for group in now["chains"]:
+        assert group.pop("structures") == []
+    return now, then
 
 
 @pytest.mark.parametrize("name", CONFIGS)
