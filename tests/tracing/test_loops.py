@@ -177,6 +177,22 @@ def test_a_diagonal_matrix_that_a_variable_holds_is_not_formed():
     assert peak < 2000 * 2000
 
 
+def test_a_symmetric_matrix_stays_so_through_updates_of_low_rank(runs):
+    def function(steps):
+        H = np.eye(steps.shape[1])
+        for s in steps:
+            y = s + 0.1 * H @ s
+            J = np.eye(len(s)) - np.outer(s, y) / (y @ s)
+            H = J @ H @ J.T + np.outer(s, s) / (y @ s)
+        return H
+
+    steps = rng.standard_normal((40, 150))
+    jitted = assert_behaves_as(function, (steps,), eager(function))
+    runs.clear()
+    jitted(steps)
+    assert len(runs) >= 40 and not count_of(runs, "gemm", "symm", "syr")
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
 @pytest.mark.parametrize("axis", [0, 1, -1, None])
 def test_a_sum_of_products_is_a_diagonal(axis, dtype, runs):

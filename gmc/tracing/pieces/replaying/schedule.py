@@ -15,7 +15,12 @@ from gmc.tracing.pieces.recording.script import Script, Step
 from gmc.tracing.pieces.replaying.invariants import Hoisted, Item, ordered, parts_of
 from gmc.tracing.pieces.replaying.listing import Listing
 from gmc.tracing.pieces.replaying.pieces import Chooser, inspected, number_type
-from gmc.tracing.pieces.replaying.structure import IDENTITY, structure_of
+from gmc.tracing.pieces.replaying.structure import (
+    IDENTITY,
+    has_structure,
+    structure_of,
+    symmetrized,
+)
 from gmc.tracing.pieces.session import Keeper
 from gmc.tracing.plans import Graph
 from gmc.tracing.tape import unchecked
@@ -90,8 +95,9 @@ class Schedule:
             parts = [] if is_done else parts_of(script, item)
             takes = type(item) is Step or not item.operands
             taken = [each for each in parts if takes and self._is_deferred(each)]
+            taken += [] if is_done else self._ingredients(item)
             asked.update(taken)
-            stage[item] = max((stage[each] + (each in taken) for each in parts), default=0)
+            stage[item] = max((stage[each] + (each in taken) for each in parts + taken), default=0)
         stages = defaultdict(list)
         for item in items:
             stages[stage[item]].append(item)
@@ -106,6 +112,19 @@ class Schedule:
     def _is_deferred(self, item: Item) -> bool:
         is_given = item in self._names or item in self._script.sources
         return type(item) is Node and not is_given and item.kind != "number"
+
+    def _ingredients(self, item: Item) -> list[Item]:
+        """The scalars and vectors that make a large matrix. They would only widen its search."""
+        if type(item) is not Node or item.size < costs.MOST_TURNED or not item.has_layout:
+            return []
+        is_outer = item.kind == "product" and item.operands[0].shape[-1] == 1
+        scalars = [each for each in item.operands if not each.shape]
+        found: list[Item] = []
+        for node in item.operands if is_outer else scalars:
+            while node.kind in ("same", "transpose") and node not in self._names:
+                node = node.operands[0]
+            found += [node] * (self._is_deferred(node) and node in self._script.calls)
+        return found
 
     def _shared(self, wanted: list[Item], later: list[Node]) -> list[Node]:
         """What this plan computes on its way, and a later one needs too."""
@@ -161,6 +180,10 @@ class Schedule:
         )
         for node in wanted:
             name = self._names[node]
+            # A plan with a product of matrices computes one triangle, and mirrors it.
+            is_update = guards and _is_large(node) and plan.program.flops < node.shape[0] ** 3 / 2
+            if is_update and "Symmetric" in self._properties[node]:
+                listing.work.append(f"{name} = {listing.constant(symmetrized)}({name})")
             if node.dtype != plan.dtype:
                 real = ".real" * (node.dtype.kind != plan.dtype.kind)
                 listing.work.append(f"{name} = {name}{real}.astype({listing.constant(node.dtype)})")
@@ -184,8 +207,8 @@ class Schedule:
                 node.kind, node.detail = (
                     ("identity", ()) if found == IDENTITY else ("operand", found)
                 )
-                look = self.listing.constant(structure_of)
-                guards.append(f"if {look}({self._text(step)}) != {found}: return None")
+                look = self.listing.constant(has_structure)
+                guards.append(f"if not {look}({self._text(step)}, {found}): return None")
                 self._chooser.gain -= costs.INSPECTION * costs.ELEMENT * node.size
         return guards
 

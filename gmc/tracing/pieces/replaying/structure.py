@@ -1,5 +1,6 @@
 """Finds exact structure in an operand, which costs little beside a product of two matrices."""
 
+import numpy as np
 import scipy.linalg
 
 from gmc.runtime.library import Array
@@ -19,3 +20,16 @@ def structure_of(a: Array) -> tuple[str, ...]:
     if not below or not above:
         return ("LowerTriangular" if below else "UpperTriangular",)
     return ("Symmetric",) if scipy.linalg.issymmetric(a) else ()
+
+
+def has_structure(a: Array, expected: tuple[str, ...]) -> bool:
+    """A diagonal matrix is symmetric and triangular too."""
+    found = structure_of(a)
+    return found in (expected, IDENTITY) or (found == ("Diagonal",) and expected != IDENTITY)
+
+
+def symmetrized(a: Array) -> Array:
+    """Rounding would else hide from the next pass that a result is symmetric."""
+    mean = np.add(a, a.T, out=np.empty_like(a))
+    mean *= 0.5
+    return mean
