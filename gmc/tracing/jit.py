@@ -156,7 +156,8 @@ class JitFunction(engine.Dispatcher, FunctionLike, Wrapper):
             entry = self._trace(arguments, named, calls=None if budget.is_waived else route.calls)
         except Premature as premature:
             route.due = premature.calls
-            if premature.is_measured:
+            # Each pass of a loop may repay a plan long before all of them together do.
+            if premature.is_measured and not passes_in(self._function):
                 budget.disappoint(route.extent)
             return None
         except Unsupported:

@@ -110,6 +110,22 @@ def factoring(X, y):
     return z
 
 
+def descent(X, y):
+    """A pure formula, but too long a one for the whole route."""
+    w = np.zeros(X.shape[1])
+    for _ in range(100):
+        w -= 1e-4 * (X.T @ X @ w - X.T @ y)
+    return w
+
+
+@needs_engine
+def test_a_long_formula_runs_in_pieces_from_its_second_call(runs):
+    jitted = assert_behaves_as(descent, (X, y), gmc.jit(descent), calls=1)
+    assert not runs
+    assert_behaves_as(descent, (X, y), jitted, calls=1)
+    assert len(runs) > 50
+
+
 def count_of(runs, *kernels):
     return sum(kernel.startswith(kernels) for run in runs for kernel in run)
 

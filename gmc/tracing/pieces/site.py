@@ -11,6 +11,7 @@ from gmc.tracing.pieces.recording.runs import Recording, Refusal
 from gmc.tracing.pieces.replaying import invariants
 from gmc.tracing.pieces.replaying.pieces import Chooser
 from gmc.tracing.pieces.replaying.schedule import Schedule, roots_of
+from gmc.tracing.pieces.replaying.structure import carries_symmetry
 from gmc.tracing.pieces.report import Report
 from gmc.tracing.pieces.session import Keeper, Session
 from gmc.tracing.plans import Plans
@@ -132,12 +133,16 @@ class Site:
             # Each further replay must be repaid twice as well, since sizes may never come again.
             effort = draft.price + costs.RECORDING * len(script.steps) * (self._made > 0)
             self._price = effort * 2 ** min(max(self._made - 1, 0), costs.MOST_DOUBLINGS)
+            # Only what it gains repays it.
+            self._price *= max(1, costs.PROMISE * self._seconds / max(draft.gain, costs.LINE))
             self._price *= not account.plans.budget.is_waived
             self._promise = max(draft.gain, 0)
             if self._credit < self._price:
                 account.gain += self._promise
                 return None
-            if awaits and (draft.gain <= 0 or self._seconds < costs.PLANNING * 10 + self._price):
+            # A plan for one pass is made only if that pass repays it, or the next can use it.
+            is_urgent = self._seconds > costs.LONG_CALL or (awaits and carries_symmetry(script))
+            if awaits and (draft.gain <= 0 or not is_urgent):
                 self._postponed += 1
                 account.gain += self._promise
                 return None

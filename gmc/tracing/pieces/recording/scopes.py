@@ -58,6 +58,7 @@ class Frame(Scope):
     ) -> None:
         super().__init__(outer, names)
         self._objects = objects
+        self._found: dict[str, Any] = {}
         self.cells = {name: (place, cells[place]) for place, name in enumerate(names)}
 
     def cell(self, name: str) -> Step:
@@ -69,7 +70,13 @@ class Frame(Scope):
             return super().read(name)
         place, cell = self.cells[name]
         text = f"cells[{place}].cell_contents"
-        return self._objects.script.load(text, cell.cell_contents, name=name)
+        self._found[name] = self._objects.script.load(text, cell.cell_contents, name=name)
+        return self._found[name]
+
+    def write(self, name: str, value: Any) -> None:
+        super().write(name, value)
+        if type(before := self._found.get(name)) is Term and before.step:
+            self._objects.script.carried.add(before.step)
 
 
 class Enclosed(Scope):

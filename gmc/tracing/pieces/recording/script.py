@@ -122,6 +122,8 @@ class Script:
         self.names: dict[Node, str] = {}
         # The operands of an inner function that checks them.
         self.checked: set[Node] = set()
+        # The reads of variables that it then sets.
+        self.carried: set[Step] = set()
         self.breaks: list[tuple[str, Place | None]] = []
         self.place: Place | None = None
         self.has_branched = False

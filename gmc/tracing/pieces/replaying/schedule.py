@@ -17,6 +17,7 @@ from gmc.tracing.pieces.replaying.listing import Listing
 from gmc.tracing.pieces.replaying.pieces import Chooser, inspected, number_type
 from gmc.tracing.pieces.replaying.structure import (
     IDENTITY,
+    SYMMETRIC,
     has_structure,
     structure_of,
     symmetrized,
@@ -117,10 +118,10 @@ class Schedule:
         """The scalars and vectors that make a large matrix. They would only widen its search."""
         if type(item) is not Node or item.size < costs.MOST_TURNED or not item.has_layout:
             return []
-        is_outer = item.kind == "product" and item.operands[0].shape[-1] == 1
-        scalars = [each for each in item.operands if not each.shape]
+        operands = item.operands
+        scalars = [each for each in operands if not each.shape and any(map(_is_outer, operands))]
         found: list[Item] = []
-        for node in item.operands if is_outer else scalars:
+        for node in operands if _is_outer(item) else scalars:
             while node.kind in ("same", "transpose") and node not in self._names:
                 node = node.operands[0]
             found += [node] * (self._is_deferred(node) and node in self._script.calls)
@@ -204,6 +205,9 @@ class Schedule:
                 guards.append(f"if not {self._text(step)} > 0: return None")
             is_large = node.is_square and costs.FEWEST_INSPECTED <= node.size <= most
             if is_large and node.dtype in BLAS_TYPES and (found := structure_of(step.sample)):
+                if step in self._script.carried and has_structure(step.sample, SYMMETRIC):
+                    # A loop that starts from the identity goes on with no more than this.
+                    found = SYMMETRIC
                 node.kind, node.detail = (
                     ("identity", ()) if found == IDENTITY else ("operand", found)
                 )
@@ -275,6 +279,10 @@ class Schedule:
             self._names[part] = self.listing.register()
         self.listing.work.append(f"{', '.join(self._names[part] for part in result)} = {text}")
         return self._names[node]
+
+
+def _is_outer(node: Node) -> bool:
+    return node.kind == "product" and node.has_layout and node.operands[0].shape[-1] == 1
 
 
 def _is_large(item: Any) -> bool:

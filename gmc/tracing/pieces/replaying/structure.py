@@ -4,8 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from gmc.runtime.library import Array
+from gmc.tracing import costs
+from gmc.tracing.nodes import BLAS_TYPES
+from gmc.tracing.pieces.recording.script import Script
 
-IDENTITY = ("Identity",)
+IDENTITY, SYMMETRIC = ("Identity",), ("Symmetric",)
 
 
 def structure_of(a: Array) -> tuple[str, ...]:
@@ -19,11 +22,25 @@ def structure_of(a: Array) -> tuple[str, ...]:
         return IDENTITY if (a.diagonal() == 1).all() else ("Diagonal",)
     if not below or not above:
         return ("LowerTriangular" if below else "UpperTriangular",)
-    return ("Symmetric",) if scipy.linalg.issymmetric(a) else ()
+    return SYMMETRIC if scipy.linalg.issymmetric(a) else ()
+
+
+def carries_symmetry(script: Script) -> bool:
+    """Whether a pass as written could lose what the next one's plan would gain by."""
+    arrays = [each.sample for each in script.carried if type(each.sample) is np.ndarray]
+    return any(
+        a.size >= costs.FEWEST_INSPECTED
+        and a.shape == (len(a),) * 2
+        and a.dtype in BLAS_TYPES
+        and has_structure(a, SYMMETRIC)
+        for a in arrays
+    )
 
 
 def has_structure(a: Array, expected: tuple[str, ...]) -> bool:
-    """A diagonal matrix is symmetric and triangular too."""
+    """A diagonal matrix is triangular too."""
+    if expected == SYMMETRIC:
+        return bool(scipy.linalg.issymmetric(a))
     found = structure_of(a)
     return found in (expected, IDENTITY) or (found == ("Diagonal",) and expected != IDENTITY)
 
