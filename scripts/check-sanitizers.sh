@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Builds the engine with sanitizers, in a scratch folder, and runs its tests: AddressSanitizer and
-# UBSan on each instruction set that this processor has, and ThreadSanitizer on the widest. It needs
-# GCC, and an environment that `make test` has set up.
+# UBSan on each instruction set that this processor has, and ThreadSanitizer on the widest. Specialized
+# code is built with the first two as well. It needs GCC, and an environment that `make test` has
+# set up.
 #
 #     scripts/check-sanitizers.sh PYTHON [pytest options]
 set -euo pipefail
@@ -40,6 +41,8 @@ for set in $(sanitized asan -c 'import gmc; print(gmc.engine.native.INSTRUCTION_
     echo "AddressSanitizer and UBSan, $set"
     GMC_ENGINE=$set sanitized asan "${pytest[@]}" tests/engine/test_{kernels,stacks,module,pivots,scan}.py \
         tests/structured tests/planner/test_structure.py "$@"
+    CC="gcc -fsanitize=address,undefined -fno-sanitize-recover=all" GMC_ENGINE=$set \
+        sanitized asan "${pytest[@]}" tests/specializing/test_{results,accuracy}.py "$@"
 done
 
 build tsan thread

@@ -16,6 +16,7 @@ from gmc.codegen.instructions import Origin, ranks_of
 from gmc.codegen.routine import error_name, handed_over, is_scalar
 from gmc.codegen.scalings import ScaledProduct, fold_scalings
 from gmc.execution.calling import result_shapes
+from gmc.execution.gathering import Gathering
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.once import once
 from gmc.execution.shortcuts import Repeatable, have_shapes
@@ -23,7 +24,7 @@ from gmc.planner.exact import SpecializedPlan
 from gmc.planner.plan import Plan, Step, Value
 from gmc.planner.ranges import with_checks
 from gmc.runtime.library import ELEMENT_TYPES, Array, DType, Shape
-from gmc.runtime.ranges import OutOfRange, in_range
+from gmc.runtime.ranges import OutOfRange
 
 # The arrays that hold a value between routines.
 Held = dict[Value, tuple[Array, ...]]
@@ -73,7 +74,7 @@ class Routine:
             return
         steps, outputs = instructions.without_scalar_outputs(steps, outputs)
         in_lanes = options.get("is_stack", False)
-        if address := specializing.build(steps, inputs, outputs, dtype, in_lanes):
+        if addresses := specializing.build(steps, inputs, outputs, dtype, in_lanes):
             built = instructions.encode_built(steps, inputs, outputs)
             self.native = engine.native.Routine(
                 element_type,
@@ -81,7 +82,7 @@ class Routine:
                 *built[1:4],
                 partial(_error_behind_built, encoding.origins),
                 *on_failure,
-                *((0, address) if in_lanes else (address, 0)),
+                *addresses,
             )
 
     def extend(self, held: Held) -> Held:
@@ -111,24 +112,17 @@ def preparation(
     return Routine(steps, known, outputs, dtype, specialize=specialize, keeps_scalars=True)
 
 
-class NativeEvaluator:
+class NativeEvaluator(Gathering):
     """A plan on single operands. Each is an array as `calling.prepared` makes it."""
 
     def __init__(
         self, plan: Plan, dtype: DType, constants: Mapping[str, Array], **options: bool
     ) -> None:
         self._dtype, self._constants, self._options = dtype, constants, options
-        # Whether the last call needed the plan without gathered scalars.
-        self._has_left_range = False
-        try:
-            self._prepare(plan)
-        except np.linalg.LinAlgError:
-            if not plan.ungathered:
-                raise
-            self._prepare(plan.ungathered())
+        super().__init__(plan)
 
-    def _prepare(self, plan: Plan) -> None:
-        self._plan, plan = plan, with_checks(plan)
+    def _prepare(self) -> None:
+        plan = with_checks(self._plan)
         dtype, constants, options = self._dtype, self._constants, self._options
         self._arguments = [value for _, value in plan.inputs if not value.constant]
         held: Held = {value: (constants[name],) for name, value in plan.inputs if value.constant}
@@ -145,13 +139,6 @@ class NativeEvaluator:
             )
 
         self._routine = routine(plan, routine(plan.fallback) if plan.fallback else None)
-
-    def evaluate(self, arrays: Sequence[Array], out: Sequence[Array | None]) -> Sequence[Any]:
-        """A result is written straight into its array in `out` where that is possible."""
-        self._has_left_range = False
-        if self._plan.ungathered:
-            return in_range(self._evaluate, self._evaluate_ungathered, (arrays, out))  # type: ignore[no-any-return]
-        return self._evaluate(arrays, out)
 
     def profile(self, arrays: Sequence[Array]) -> tuple[float, ...]:
         if self._plan.ungathered:
@@ -183,10 +170,8 @@ class NativeEvaluator:
             bytes([_output_rank(*form) for form in forms]),
         )
 
-    @once
-    def _ungathered(self) -> NativeEvaluator | PythonEvaluator:
-        assert self._plan.ungathered
-        if supports(plan := self._plan.ungathered()):
+    def _like(self, plan: Plan) -> NativeEvaluator | PythonEvaluator:
+        if supports(plan):
             return NativeEvaluator(plan, self._dtype, self._constants, **self._options)
         return PythonEvaluator(plan, self._dtype, self._constants)
 
@@ -196,12 +181,9 @@ class NativeEvaluator:
         return NativeEvaluator(plan, self._dtype, self._constants, **self._options)
 
     def _evaluate(self, arrays: Sequence[Array], out: Sequence[Array | None]) -> Sequence[Any]:
+        """A result is written straight into its array in `out` where that is possible."""
         direct = tuple(each if self._can_fill(each, arrays) else None for each in out)
         return self._run(arrays, direct, timed=False)[0]  # type: ignore[no-any-return]
-
-    def _evaluate_ungathered(self, arrays: Sequence[Array], out: Sequence[Array | None]) -> Any:
-        self._has_left_range = True
-        return self._ungathered.evaluate(arrays, out)
 
     def _run(self, arrays: Sequence[Array], out: tuple[Array | None, ...], timed: bool) -> Any:
         inputs = (*arrays, *self._folded)

@@ -10,15 +10,14 @@ import numpy as np
 from gmc import engine
 from gmc.codegen.routine import handed_over
 from gmc.errors import Error, ShapeError, in_member
+from gmc.execution.gathering import Gathering
 from gmc.execution.interpreted import PythonEvaluator
 from gmc.execution.native import Held, NativeEvaluator, Routine, preparation
-from gmc.execution.once import once
 from gmc.execution.shortcuts import Repeatable, have_shapes
 from gmc.planner.exact import SpecializedPlan
 from gmc.planner.plan import Plan, Step, Value
 from gmc.planner.ranges import with_checks
 from gmc.runtime.library import Array, DType, Shape
-from gmc.runtime.ranges import in_range
 
 # They would take another path in each lane.
 EXCLUDED_KERNELS = frozenset(
@@ -72,35 +71,31 @@ def member_by_member(
             result[index] = np.reshape(member, result.shape[-2:])
 
 
-class NativeStack:
-    """In `plan`, the operands that all members share count as constants, like the real ones."""
+class NativeStack(Gathering):
+    """In `plan`, the operands that all members share count as constants, like the real ones.
+
+    If gathered scalars take one member out of range, all are computed again without.
+    """
 
     def __init__(self, plan: Plan, dtype: DType, constants: Mapping[str, Array]) -> None:
         self._dtype, self._constants = dtype, constants
-        # Whether the last call needed the plan without gathered scalars.
-        self._has_left_range = False
-        try:
-            self._prepare(plan)
-        except np.linalg.LinAlgError:
-            if not plan.ungathered:
-                raise
-            self._prepare(plan.ungathered())
+        super().__init__(plan)
 
-    def _prepare(self, plan: Plan) -> None:
-        self._plan, plan = plan, with_checks(plan)
+    def _prepare(self) -> None:
+        plan = with_checks(self._plan)
         dtype, constants = self._dtype, self._constants
         held: Held = {value: (constants[name],) for name, value in plan.inputs if name in constants}
         self._arguments = [value for name, value in plan.inputs if name not in constants]
-        self._needed = handed_over(plan)
+        self._needed, specialize = handed_over(plan), isinstance(plan, SpecializedPlan)
         now, later = _split(plan.setup, set(held))
         if now:
             uses = [*self._needed, *(value for step in later for value in step.uses())]
             made = {step.result for step in now}
             kept = [value for value in dict.fromkeys(uses) if value in made]
-            held = preparation(now, list(held), kept, dtype).extend(held)
+            held = preparation(now, list(held), kept, dtype, specialize).extend(held)
         self._held = held
         known = [*held, *(value for value in self._arguments if value.constant)]
-        self._shared = preparation(later, known, self._needed, dtype) if later else None
+        self._shared = preparation(later, known, self._needed, dtype, specialize) if later else None
         stacked = [value for value in self._arguments if not value.constant]
         outputs = [value for _, value in plan.outputs]
         self._routine = Routine(
@@ -109,7 +104,7 @@ class NativeStack:
             outputs,
             dtype,
             is_stack=True,
-            specialize=isinstance(plan, SpecializedPlan),
+            specialize=specialize,
         )
         values = [*stacked, *self._needed, *outputs]
         elements = sum(value.elements for value in values) + self._routine.workspace
@@ -130,21 +125,8 @@ class NativeStack:
         """The portable kernels are for small matrices, and a member must not call BLAS."""
         return engine.has_wide_vectors() or plan.flops < 10**6
 
-    def evaluate(self, arrays: Sequence[Array], shape: Shape) -> Sequence[Array]:
-        """If gathered scalars take one member out of range, all are computed again without."""
-        self._has_left_range = False
-        if self._plan.ungathered:
-            return in_range(self._evaluate, self._evaluate_ungathered, (arrays, shape))  # type: ignore[no-any-return]
-        return self._evaluate(arrays, shape)
-
-    @once
-    def _ungathered(self) -> NativeStack:
-        assert self._plan.ungathered
-        return NativeStack(self._plan.ungathered(), self._dtype, self._constants)
-
-    def _evaluate_ungathered(self, arrays: Sequence[Array], shape: Shape) -> Sequence[Array]:
-        self._has_left_range = True
-        return self._ungathered.evaluate(arrays, shape)
+    def _like(self, plan: Plan) -> NativeStack:
+        return NativeStack(plan, self._dtype, self._constants)
 
     def _evaluate(self, arrays: Sequence[Array], shape: Shape) -> Sequence[Array]:
         held = self._held | {v: (a,) for v, a in zip(self._arguments, arrays, strict=True)}

@@ -10,6 +10,8 @@ from gmc.specializing import libraries, source
 
 _HELD_AS_ARRAYS = (Storage.DENSE, Storage.DIAGONAL)
 _READABLE = (*_HELD_AS_ARRAYS, Storage.SCALAR, Storage.LU)
+# Beyond this size, the engine's own products are as fast.
+_LARGEST_PRODUCT = 20
 
 
 def build(
@@ -18,8 +20,8 @@ def build(
     outputs: Sequence[Value],
     dtype: DType,
     in_lanes: bool,
-) -> int:
-    """The function's address, or 0 if the engine's own instructions are to run."""
+) -> tuple[int, ...]:
+    """The addresses of the functions in the engine's `Code`, or none if nothing is built."""
     values = [*inputs, *(step.result for step in steps)]
     if (
         dtype.kind != "f"
@@ -28,6 +30,10 @@ def build(
         or any(v.storage not in _READABLE or max(v.shape) > LARGEST_SIZE for v in values)
         or any(v.storage not in _HELD_AS_ARRAYS for v in outputs)
     ):
-        return 0
+        return ()
+    is_products = not any(step.entry.factors or step.entry.divides for step in steps)
+    if is_products and max(max(value.shape) for value in values) > _LARGEST_PRODUCT:
+        return ()
     text = source.emit(steps, inputs, outputs, dtype, in_lanes)
-    return libraries.address_of(source.ENTRY, text) if text else 0
+    names = (source.ENTRY * (not in_lanes), source.ENTRY * in_lanes)
+    return libraries.addresses_of(names, text) if text else ()

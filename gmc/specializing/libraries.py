@@ -12,6 +12,7 @@ import stat
 import subprocess
 import time
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
@@ -27,17 +28,19 @@ _MOST_KEPT = 2000
 _ABANDONED_SECONDS = 3600
 
 
-def address_of(function: str, source: str) -> int:
-    """0 if it cannot be built. A library is never unloaded."""
+def addresses_of(functions: Sequence[str], source: str) -> tuple[int, ...]:
+    """Empty if it cannot be built, and 0 for an empty name. A library is never unloaded."""
     obstacle = ""
     for compiler in compilers.available():
         try:
-            return ctypes.cast(_library(compiler, source)[function], ctypes.c_void_p).value or 0
+            library = _library(compiler, source)
+            pointers = (library[name] if name else None for name in functions)
+            return tuple(ctypes.cast(each or 0, ctypes.c_void_p).value or 0 for each in pointers)
         except (OSError, subprocess.SubprocessError) as error:
             said = str(getattr(error, "stderr", "") or getattr(error, "strerror", "") or error)
             obstacle = obstacle or f"{compiler.command[0]} has failed: {said.strip()[:300]}"
     _UNBUILT.warn(obstacle or "there is no C compiler. `pip install ziglang` provides one")
-    return 0
+    return ()
 
 
 class _Notice:

@@ -49,6 +49,20 @@ def test_every_kernel(built_only, case, sizes, dtype):
     assert_right(program_for(case, sizes, np.dtype(dtype))[0])
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_blocks_with_doubts_in_any_layout(dtype):
+    rng = np.random.default_rng(0)
+    a, b = (rng.random((2, 100, 6, 6)) + 3 * np.eye(6)).astype(dtype)
+    # Its pivots are out of range.
+    a[[0, 40, 41, 99]] *= np.finfo(dtype).tiny / 8
+    b[[0, 40, 41, 99]] *= np.finfo(dtype).tiny / 8
+    program = gmc.compile(inv(Matrix("A", (6, 6))) @ Matrix("B", (6, 6)))
+    unaligned = np.frombuffer(b"." + a.tobytes(), dtype, offset=1).reshape(a.shape)
+    for x, y in ((a, b), (a.mT, b), (a[::-2], b[::-2]), (unaligned, b), (a[1:2], b[1:40])):
+        expected = np.linalg.solve(*(each / abs(x).max((1, 2), keepdims=True) for each in (x, y)))
+        np.testing.assert_allclose(program(x, y), expected, atol=1e3 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_random_formulas(seed):
     sizes = [(1, 2, 3, 3), (1, 3, 9, 9), (5, 6, 6, 7), (4, 8, 12, 12)][seed % 4]
@@ -143,8 +157,10 @@ def test_an_error_names_the_operand_the_position_and_the_member(builds):
 
 
 def test_no_name_reaches_the_source(monkeypatch):
-    sources, address_of = [], libraries.address_of
-    monkeypatch.setattr(libraries, "address_of", lambda f, s: sources.append(s) or address_of(f, s))
+    sources, addresses_of = [], libraries.addresses_of
+    monkeypatch.setattr(
+        libraries, "addresses_of", lambda f, s: sources.append(s) or addresses_of(f, s)
+    )
     program = gmc.compile({"\n#error odd": inv(Matrix("*/ odd(); /*", (2, 2)))})
     assert (program(2 * np.eye(2)) == np.eye(2) / 2).all()
     assert len(sources) == 1 and "odd" not in sources[0]
