@@ -28,13 +28,15 @@ from gmc_harness.measuring.tasks import Task
 
 SAMPLE_SECONDS = 0.003
 HEAD = """\
+#define _POSIX_C_SOURCE 200809L
 #include <stdlib.h>
 static const char *version(void) { return "C compiler " __VERSION__; }
 static size_t members;
 static double *allocate(size_t size) {
-    double *entries = (double *)malloc(members * size * sizeof(double));
-    if (!entries) exit(1);
-    return entries;
+    /* Aligned as Eigen's matrices are. */
+    void *entries;
+    if (posix_memalign(&entries, 64, members * size * sizeof(double))) exit(1);
+    return (double *)entries;
 }
 """
 
@@ -108,7 +110,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--formulas", nargs="+", choices=small.NAMES, default=small.NAMES)
-    add("--orders", nargs="+", type=int, choices=range(2, 17), default=[2, 3, 4, 6, 8, 12])
+    add("--orders", nargs="+", type=int, choices=range(2, 17), default=range(2, 13))
     add("--members", type=int, default=64, help="different problems, each called in turn")
     add("--rounds", type=int, default=15)
     add("--flags", default="", help="more flags for the standalone C alone, as in --flags=-O2")

@@ -132,7 +132,7 @@ def _body(
         *code.declarations(),
         *([f"uint32_t residues[{residues}];"] if residues else []),
         " ".join(f"(void){each};" for each in (*(names[v] for _, v in plan.inputs), *code.arrays)),
-        *code.lines,
+        *code.statements(),
         "return 0;",
     ]
     return "\n".join(["{", *(f"    {line}".rstrip() for line in lines), "}\n"])

@@ -9,11 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 
 from gmc.codegen.c_interface import harmless
 from gmc.codegen.standalone.elements import Element
 from gmc.codegen.standalone.matrices import Index, Matrix, Run, Varying
-from gmc.codegen.standalone.strips import Strips
+from gmc.codegen.standalone.strips import Strips, is_close
 
 # Longer straight-line code is slow to compile.
 _MOST_WRITTEN_OUT = 300
@@ -31,6 +32,8 @@ class Code(Strips):
         self.taken: set[str] = set()
         self.is_straight = True
         self._counters = 0
+        # The compiler does not turn a parameter a second time.
+        self._turned: set[str] = set()
 
     def local(self, rows: int, columns: int) -> Matrix:
         """By columns, until it is no longer `taken`. Arrays are apart, to live in registers."""
@@ -77,7 +80,7 @@ class Code(Strips):
             return
         runs = self.runs(length)
         if isinstance(start, int):
-            runs = [run for run in runs if isinstance(run.last, int) and run.last >= start]
+            runs = [run for run in runs if run.positions[-1] >= start]
         yield from (runs[first : first + size] for first in range(0, len(runs), size))
 
     def sums(self, start: Index, stop: Index, runs: Sequence[Run], terms: Terms) -> list[str]:
@@ -114,7 +117,26 @@ class Code(Strips):
     def copy(self, source: Matrix, target: Matrix) -> None:
         if target.is_by_rows:
             source, target = source.T, target.T
-        self.assign(target, lambda run, j: self.load(source, run, j))
+        if (
+            self.element.width == 1
+            or not source.is_by_rows
+            or is_close(source, Run(0, source.rows))
+            or source.rows == 1
+        ):
+            return self.assign(target, lambda run, j: self.load(source, run, j))
+        if not any(source.padded):
+            self._turned.add(source.array)
+        for down, across in product(self.runs(target.rows), self.runs(target.columns)):
+            vectors = self.turned(source.T, across, down.positions)
+            for j, vector in zip(across.positions, vectors, strict=True):
+                self.store(target, down, j, vector)
+        return None
+
+    def cost_of_turning(self, a: Matrix) -> int:
+        """The shuffles that bring a matrix into vectors by columns, roughly."""
+        if self.element.width == 1 or not a.is_by_rows or a.rows == 1 or a.array in self._turned:
+            return 0
+        return a.columns if is_close(a, Run(0, a.rows)) else a.columns + -(-a.elements // 3)
 
     def require(self, condition: str) -> None:
         """Hasty code gives up unless this holds."""
@@ -144,7 +166,7 @@ class Code(Strips):
         return [
             *(
                 f"typedef {element.real} strip{width} "
-                f"__attribute__((vector_size({width * size}), aligned({size}), may_alias));"
+                f"__attribute__((vector_size({width * size}), aligned({size}), may_alias, unused));"
                 for width in sorted(self.widths)
             ),
             *(f"{element.type} {name}[{n}]{aligned};" for name, n in self.arrays.items()),

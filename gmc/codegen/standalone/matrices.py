@@ -49,6 +49,11 @@ class Run(NamedTuple):
         return self.first + (self.count - 1)
 
     @property
+    def positions(self) -> range:
+        assert isinstance(self.first, int)
+        return range(self.first, self.first + self.count)
+
+    @property
     def width(self) -> int:
         return 1 << (self.count - 1).bit_length()
 

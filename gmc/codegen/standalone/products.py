@@ -15,15 +15,14 @@ Finish = Callable[[str, Run, Index], str]
 
 def cost(code: Code, x: Matrix, columns: int) -> int:
     """Of a product that is computed by columns, in instructions."""
-    is_turned = code.element.width > 1 and x.down != 1 and x.rows > 1
-    return -(-x.rows // code.element.width) * (x.columns + 1) * columns + x.elements * is_turned
+    return -(-x.rows // code.element.width) * (x.columns + 1) * columns + code.cost_of_turning(x)
 
 
 def multiply(code: Code, x: Matrix, y: Matrix, z: Matrix, finish: Finish) -> None:
     """z := finish(x y). Entries that z marks as zeros are not needed."""
     element = code.element
     is_ragged = element.width > 1 and code.runs(x.rows)[-1].spare and not x.padded[0]
-    if element.width > 1 and z.columns > 1 and x.rows > 1 and (x.down != 1 or is_ragged):
+    if element.width > 1 and x.rows > 1 and (x.down != 1 or (is_ragged and z.columns > 1)):
         given, x = x, replace(code.local(x.rows, x.columns), lower=x.lower, upper=x.upper)
         code.copy(given, x)
     code.expect(2 * -(-z.rows // element.width) * z.columns * x.columns)
@@ -55,13 +54,18 @@ def mirror(code: Code, z: Matrix) -> None:
             for i in code.range(0, j):
                 code.set(z, i, j, code.get(z, j, i))
         return
-    stored = z.T if z.is_by_rows else z
-    for j in range(z.rows):
-        for n, run in enumerate(code.runs(z.rows)):
-            rows = range(n * code.element.width, z.rows)[: run.count]
-            offsets = [z.offset(max(i, j), min(i, j)) for i in rows]
-            if offsets != [stored.offset(i, j) for i in rows]:
-                code.store(stored, run, j, code.gather(z.array, offsets))
+    stored, runs = z.T if z.is_by_rows else z, code.runs(z.rows)
+    for n, later in enumerate(runs):
+        for earlier in runs[:n]:
+            down, across = (later, earlier) if z.is_by_rows else (earlier, later)
+            vectors = code.turned(stored, across, down.positions)
+            for j, vector in zip(across.positions, vectors, strict=True):
+                code.store(stored, down, j, vector)
+        for k, turned in enumerate(code.turned(stored, later, later.positions) * (later.count > 1)):
+            j = later.positions[k]
+            own = code.variable(code.load(stored, later, j), later.width)
+            halves = (own, turned, k + 1) if z.is_by_rows else (turned, own, k)
+            code.store(stored, later, j, code.spliced(*halves, later))
 
 
 def terms(

@@ -57,7 +57,7 @@ def _right_sides(w: Writer, step: Step) -> Matrix:
     else:
         given = w.like(step.special_first[1], not step.right_side)
         given = given if given.rows == rows.rows else given.T
-        code.assign(rows, partial(code.load, given))
+        code.copy(given, rows)
     return rows
 
 

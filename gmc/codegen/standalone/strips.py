@@ -7,8 +7,10 @@ The compiler drops the stores that nothing reads.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from typing import NamedTuple
 
 from gmc.codegen.standalone.elements import Element
@@ -46,6 +48,16 @@ class Strips:
         self.line(f"{self._type(width)} {name} = {value};")
         return name
 
+    def statements(self) -> list[str]:
+        """The lines, without the variables that nothing reads, of which a compiler would warn."""
+        kept, read = [], set()
+        for line in reversed(self.lines):
+            declared = re.match(r" *\w+ (v\d+) = ", line)
+            if not declared or declared[1] in read:
+                kept.append(line)
+                read.update(re.findall(r"\bv\d+\b", line))
+        return kept[::-1]
+
     def runs(self, length: int) -> list[Run]:
         width = self.element.width
         return [Run(first, min(width, length - first)) for first in range(0, length, width)]
@@ -71,7 +83,8 @@ class Strips:
             return self.gather(a.array, offsets)
         if a.down == 1:
             pieces = [(0, run.width)] if a.padded[0] else _pieces(run.count)
-        elif 1 < (span := (run.count - 1) * a.down + 1) / run.width <= 2 and not any(a.padded):
+        elif is_close(a, run):
+            span = (run.count - 1) * a.down + 1
             pieces = [(0, run.width), (span - run.width, run.width)]
         else:
             return self.gather(a.array, offsets)
@@ -81,6 +94,24 @@ class Strips:
             lanes |= {first + k: _Lane(source, width, k) for k in range(width)}
         return self._assemble([lanes[k * a.down] for k in range(run.count)])
 
+    def turned(self, a: Matrix, run: Run, columns: Sequence[int]) -> list[str]:
+        """A vector for each row of a block, by rounds of shuffles that all rows share."""
+        width = Run(0, len(columns)).width
+        lanes = {}
+        for j in range(width):
+            if j < len(columns):
+                source = self._named(self.load(a, run, columns[j]), run.width)
+            lanes |= {(i, j): _Lane(source, run.width, i) for i in range(run.width)}
+        breadth = 2
+        while breadth < width:
+            height = max(1, min(run.width, max(run.width, width) // breadth))
+            for top, left in product(range(0, run.count, height), range(0, width, breadth)):
+                tile = list(product(range(top, top + height), range(left, left + breadth)))
+                source = self._assemble([lanes[each] for each in tile])
+                lanes |= {each: _Lane(source, len(tile), k) for k, each in enumerate(tile)}
+            breadth *= 2
+        return [self._assemble([lanes[i, j] for j in range(width)]) for i in range(run.count)]
+
     def gather(self, array: str, offsets: Sequence[Index]) -> str:
         return self._assemble([self._lane(array, each) for each in offsets])
 
@@ -88,7 +119,7 @@ class Strips:
         offsets = [a.offset(run.first + k, column) for k in range(run.count)]
         if self.element.width == 1:
             return self.line(f"{a.array}[{offsets[0]}] = {value};")
-        source = self.variable(value, run.width)
+        source = self._named(value, run.width)
         lanes = [_Lane(source, run.width, k) for k in range(run.width)]
         pieces = [(0, run.width)] if a.padded[0] else _pieces(run.count)
         for first, width in pieces if a.down == 1 else [(k, 1) for k in range(run.count)]:
@@ -98,6 +129,11 @@ class Strips:
         if isinstance(offsets[0], int):
             return self._known.setdefault(a.array, {}).update(zip(offsets, lanes, strict=False))
         return self.forget(a.array)
+
+    def spliced(self, head: str, tail: str, count: int, run: Run) -> str:
+        """The first `count` entries of one vector, and the rest of another."""
+        lanes = [_Lane(head if k < count else tail, run.width, k) for k in range(run.width)]
+        return self._assemble(lanes)
 
     def forget(self, array: str) -> None:
         self._known.pop(array, None)
@@ -111,6 +147,9 @@ class Strips:
         self._depth -= 1
         written = set(self._written[stores:])
         self._known = {array: lanes for array, lanes in known.items() if array not in written}
+
+    def _named(self, value: str, width: int) -> str:
+        return value if value.isidentifier() and width > 1 else self.variable(value, width)
 
     def _lane(self, array: str, offset: Index) -> _Lane:
         return self._known.get(array, {}).get(offset) or _Lane(f"{array}[{offset}]")
@@ -132,6 +171,10 @@ class Strips:
             return first.source
         placed = dict(enumerate([*lanes, *[lanes[-1]] * (width - len(lanes))]))
         if numbers := {k: each for k, each in placed.items() if each.width == 1}:
+            if len(numbers) < width and min(numbers) >= width // 2 > 1:
+                rest = self._assemble(list(placed.values())[width // 2 :])
+                placed |= {k + width // 2: _Lane(rest, width // 2, k) for k in range(width // 2)}
+                return self._merge(placed, width)
             listed = ", ".join(str(numbers.get(k, numbers[min(numbers)])) for k in placed)
             source = self.variable(f"{{{listed}}}", width)
             if len(numbers) == width:
@@ -141,6 +184,12 @@ class Strips:
 
     def _merge(self, placed: dict[int, _Lane], width: int) -> str:
         """A vector with these entries at these positions, by a tree of shuffles."""
+        # Widths double one at a time, or GCC goes through memory.
+        narrow = {k: each for k, each in placed.items() if 2 * each.width < width}
+        for half in (range(width // 2), range(width // 2, width)):
+            if part := {k - half[0]: narrow[k] for k in half if k in narrow}:
+                merged = self._merge(part, width // 2)
+                placed = placed | {k + half[0]: _Lane(merged, width // 2, k) for k in part}
         sources = list(dict.fromkeys(each[:2] for each in placed.values()))
         if len(sources) > 2 or sources[0][1] != sources[-1][1]:
             for half in (sources[: len(sources) // 2], sources[len(sources) // 2 :]):
@@ -153,6 +202,11 @@ class Strips:
         chosen = {k: each.lane + size * (each.source != one) for k, each in placed.items()}
         order = ", ".join(str(chosen.get(k, -1)) for k in range(width))
         return self.variable(f"__builtin_shufflevector({one}, {other}, {order})", width)
+
+
+def is_close(a: Matrix, run: Run) -> bool:
+    """Whether two vectors cover a run whose entries are not neighbours in memory."""
+    return run.width < (run.count - 1) * a.down + 1 <= 2 * run.width and not any(a.padded)
 
 
 def _pieces(count: int) -> list[tuple[int, int]]:

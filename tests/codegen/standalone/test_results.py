@@ -21,7 +21,12 @@ EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*.gmc"))
 
 
 def assert_agree(folder, cases, flags=SANITIZED):
-    """A case has a program, its arguments, and by how much it magnifies rounding."""
+    """A case has a program, its arguments, and by how much it magnifies rounding.
+
+    The cases take turns at the widths of vectors, which a compiler splits as it needs to.
+    """
+    widths = [f"-Df{n}_VECTOR_BYTES={(0, 64, 0, 16, 0, 32)[n % 6]}" for n in range(len(cases))]
+    flags = [*flags, *widths, "-Wno-psabi"]
     built = Built(folder, [case[0] for case in cases], flags)
     answers = built.run([(n, case[1]) for n, case in enumerate(cases)])
     for (program, arguments, amplification), (status, results) in zip(cases, answers, strict=True):

@@ -65,6 +65,16 @@ def test_a_pivot_within_rounding_of_zero_is_reported(solve, dtype):
         assert {status for status, _ in solve(kind, [s * a for s in scales], dtype)} == {1}
 
 
+@pytest.mark.parametrize(("dtype", "most_missed"), [("f4", 5), ("f8", 0)])
+def test_errors_that_earlier_steps_have_magnified_count(solve, dtype, most_missed):
+    """In single precision they can leave a pivot half its digits, which raises no doubt."""
+    rng = np.random.default_rng(0)
+    halves = [rng.standard_normal((2, n, n - 1)) for n in (2, 3, 5, 13) * 500]
+    general, definite = [x @ y.T for x, y in halves], [x @ x.T for x, _ in halves]
+    for kind, matrices in (("FullRank", general), ("SPD", definite)):
+        assert [status for status, _ in solve(kind, matrices, dtype)].count(0) <= most_missed
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_zero_is_reported_and_a_nan_spreads(solve, kind):
     zeros = [np.zeros((1, 1)), *(np.diag(np.arange(13) != i) for i in (0, 5, 12))]
