@@ -130,6 +130,7 @@ def count_of(runs, *kernels):
     return sum(kernel.startswith(kernels) for run in runs for kernel in run)
 
 
+@needs_engine
 @pytest.mark.parametrize("function", [alternating, path, factoring])
 def test_invariant_work_is_done_once_in_each_call(function, runs):
     jitted = assert_behaves_as(function, (X, y), eager(function))

@@ -218,6 +218,20 @@ def test_strict_mode_names_the_obstacle_before_anything_has_changed(function, me
     assert np.array_equal(given, A) and not capsys.readouterr().out
 
 
+def test_strict_and_check_hold_for_a_branch_that_comes_late():
+    def function(s, after):
+        return None if s.x is None else after(np.linalg.solve(s.P, s.x))
+
+    strict = gmc.jit(function, strict=True)
+    checking = gmc.jit(function, check=True, properties={"s.P": "SPD"})
+    for _ in range(10):
+        assert strict(State(None, A), np.exp) is checking(State(None, A), np.exp) is None
+    with pytest.raises(gmc.TraceError, match="exp"):
+        strict(State(v, A), np.exp)
+    with pytest.raises(gmc.PropertyError, match="SPD"):
+        checking(State(v, A), np.exp)
+
+
 def test_a_loop_holds_no_more_arrays_than_it_does_undecorated():
     def function(s, A):
         pending = A @ A

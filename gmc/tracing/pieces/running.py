@@ -52,6 +52,11 @@ class Pieces(Site):
             raise TraceError(f"gmc.jit cannot trace {reason}") from None
         self.is_split = not self._is_strict
 
+    def _give_up(self, has_branched: bool) -> None:
+        # A strict function is read at each call that no replay fits.
+        if not self._is_strict:
+            super()._give_up(has_branched)
+
     def revive(self) -> None:
         super().revive()
         for copy in list(self._copies.values()):
@@ -196,7 +201,7 @@ class _Watch:
     def run(self, *given: Any) -> Any:
         self._count += 1
         if self._count >= costs.MOST_FOLLOWED:
-            self._decide(self._account.gain > self._gain or self._account.plans.checks)
+            self._decide(self._account.gain > self._gain or self._account.plans.insists)
         return True
 
     def _decide(self, has_gained: bool) -> None:

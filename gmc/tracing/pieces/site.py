@@ -149,7 +149,9 @@ class Site:
         listing = schedule(chooser := Chooser(account.plans, False, account.report)).listing
         if account.report:
             account.report.breaks(script.breaks)
-        if not (chooser.gain > 0 or (account.plans.insists and (chooser.count or hoisted))):
+        # Where plans are insisted on, a replay without one shows when another branch is taken.
+        matters = chooser.count or hoisted or script.has_branched or script.is_strict
+        if not (chooser.gain > 0 or (account.plans.insists and matters)):
             self._give_up(script.has_branched)
             return None
         listing.effects += [] if end is None else [f"return {end}"]

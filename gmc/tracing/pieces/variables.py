@@ -23,6 +23,7 @@ def _own_nodes(node: ast.AST) -> Iterator[ast.AST]:
 @lru_cache(maxsize=1024)
 def assigned_in(node: ast.AST) -> Names:
     names: set[str] = set()
+    outer: set[str] = set()
     for each in _own_nodes(node):
         if isinstance(each, ast.Name) and not isinstance(each.ctx, ast.Load):
             names.add(each.id)
@@ -31,9 +32,8 @@ def assigned_in(node: ast.AST) -> Names:
         elif each is not node and isinstance(name := getattr(each, "name", None), str):
             names.add(name)
         elif isinstance(each, ast.Global | ast.Nonlocal):
-            # Then no name can be told to be its own.
-            return _NONE
-    return frozenset(names)
+            outer.update(each.names)
+    return frozenset(names - outer)
 
 
 def _read_in(*nodes: ast.AST | None) -> Names:

@@ -27,7 +27,7 @@ from gmc.tracing.tape import RULES
 _MAKERS = (np.eye, np.identity)
 _ALLOCATORS = (*_MAKERS, np.zeros, np.ones, np.full, np.empty, np.arange, np.linspace)
 _DIAGONALS = (np.diag, np.diagonal, operations.METHODS["diagonal"])
-_LOOKS = (*operations.VIEWS, np.reshape, np.squeeze, np.ndarray.squeeze)
+_LOOKS = (*operations.VIEWS, np.reshape, np.squeeze, np.ndarray.squeeze, np.real, np.imag)
 _TESTS = (np.any, np.all, np.ndarray.any, np.ndarray.all)
 _PRODUCTS = (operator.mul, np.multiply, operator.pow, np.power, np.square)
 # The second flag makes a store warn, as on a result of `np.broadcast_arrays`.

@@ -163,6 +163,8 @@ class Interpreter(Calls):
     def _on_pass(self, node: ast.stmt, scope: Scope) -> None:
         pass
 
+    _on_global = _on_nonlocal = _on_pass
+
     def _on_expr(self, node: ast.Expr, scope: Scope) -> None:
         self.value(node.value, scope)
 

@@ -132,6 +132,8 @@ class Objects:
             return getattr(sample, name)
         if name in operations.ATTRIBUTES:
             return self.call(operations.ATTRIBUTES[name], owner)
+        if name in ("real", "imag"):
+            return self.call(getattr(np, name), owner)
         method = operations.METHODS.get(name) or getattr(type(sample), name, None)
         is_pure = purity.positional_limit(method) >= 0 and hasattr(sample, name)
         return Bound(method, owner) if is_pure else MISSING
