@@ -49,7 +49,8 @@ class Writer:
             code.lines += ["", ""]
             for divisor in routine.new_divisors(step):
                 self._require_nonzero(divisor)
-            if step.entry.lower_only or (step.addend and step.addend.value in self.halves):
+            running = step.addend.value if step.addend and step.addend.value.partial else None
+            if step.entry.lower_only or running in self.halves:
                 self.halves.add(value)
             writers[step.kernel](self, step)
             self._finish(step)

@@ -62,6 +62,16 @@ def test_every_kernel_written_out_and_in_loops(tmp_path, sizes, dtype):
     assert [name for name in WRITERS if f"/* {name}:" not in built.source] == []
 
 
+def test_a_sum_that_starts_symmetric_need_not_end_so(tmp_path):
+    a, b, c = (Matrix(name, (7, 5)) for name in "ABC")
+    cost = {"syrk": 0, "gemmt": 0}
+    programs = [
+        gmc.compile(each, cost=lambda call: cost.get(call.kernel, 1))
+        for each in (a.T @ a + b.T @ c, a.T @ a + b.T @ c + c.T @ b)
+    ]
+    assert "syrk" in assert_agree(tmp_path, [case_of(each) for each in programs * 2]).source
+
+
 def test_examples(tmp_path):
     def shrunk(path):
         text = path.read_text("utf-8")
