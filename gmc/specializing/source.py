@@ -28,6 +28,8 @@ WRITERS = {**kernels.WRITERS, "headroom": headroom.write}
 # Those of `is_doubtful` in gmc/engine/kernels/matrix.h, by the bytes of a number.
 _MARGINS = {4: 2.0**-14, 8: 2.0**-39}
 _VECTOR_BYTES = {"avx512": 64, "avx2": 32}
+# Below this size, shuffles take longer than vectors save.
+_LEAST_IN_VECTORS = 4
 # A thread may have little stack, and a long function takes long to compile.
 _MOST_STACK_BYTES = 96 * 1024
 _MOST_LINES = 12_000
@@ -64,7 +66,7 @@ def emit(
 
     if not (lines := body(1)):
         return None
-    if not in_lanes:
+    if not in_lanes and max(max(value.shape) for value in names) >= _LEAST_IN_VECTORS:
         if not (strips := body(count)):
             return None
         lines = ["#if SHUFFLES", *strips, "#else", *lines, "#endif"]
