@@ -66,9 +66,11 @@ def measured(operands: Mapping[str, Operand], arrays: Mapping[str, Any]) -> tupl
     found = []
     for name, array in arrays.items():
         if type(array) is not np.ndarray and is_sparse(array):
-            entries, below, above = _measure(array, bool(operands[name].widths))
-            if not _is_described(operands[name], sparsity.Sparsity(entries, below, above)):
-                found.append(Measured(name, *map(_rounded_up, (entries, below, above))))
+            rows, columns = array.shape
+            has_band = operands[name].widths not in (None, (rows - 1, columns - 1))
+            actual = _measure(array, has_band)
+            if not _is_described(operands[name], sparsity.Sparsity(*actual)):
+                found.append(Measured(name, *map(_rounded_up, actual)))
     return tuple(found)
 
 
@@ -83,6 +85,12 @@ def redeclared(formula: Formula, found: tuple[Measured, ...]) -> Formula:
         return Matrix(old.name, old.shape, *names, widths=(below, above), density=density)
 
     return replace(formula, inputs=tuple(map(operand, formula.inputs))) if found else formula
+
+
+def measure(array: Any) -> tuple[int, int, int]:
+    """The entries and the two widths, rounded."""
+    entries, below, above = map(_rounded_up, _measure(array, False))
+    return entries, below, above
 
 
 def _measure(array: Any, is_exact: bool) -> tuple[int, int, int]:

@@ -23,8 +23,8 @@ from gmc.scanning.loop import Loop
 from gmc.scanning.nests import PYTHON_NUMBERS, Kind, kind_of
 from gmc.scanning.programs import ProgramStep
 from gmc.scanning.recurrence import MOST_KEPT, Recurrence
+from gmc.tracing.cache import remember
 from gmc.tracing.nodes import Unsupported
-from gmc.tracing.plans import remember
 from gmc.tracing.whole.entries import Guards
 
 _COMPILE_OPTIONS = ("method", "cost", "kernels", "rewrites", "specialize")

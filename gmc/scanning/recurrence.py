@@ -19,8 +19,8 @@ from gmc.planner.plan import Value
 from gmc.runtime.library import Array, DType, Shape
 from gmc.scanning.nests import Form, Kind, as_kind
 from gmc.scanning.stages import Stage, Stages, Varies
+from gmc.tracing.cache import remember
 from gmc.tracing.nodes import Unsupported
-from gmc.tracing.plans import remember
 
 MOST_KEPT = 128
 # Items and outputs of another type than the plan's are converted in blocks of about this size.

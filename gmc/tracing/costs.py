@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from math import prod
 
 from gmc.algebra.expressions import Expression, Matrix, inv
 from gmc.algebra.formula import Formula
 from gmc.compiler import options_for
 from gmc.planner import make_plan
 from gmc.runtime.arguments import promoted
-from gmc.runtime.library import DType
-from gmc.tracing.nodes import Node
+from gmc.runtime.library import DType, Shape
+from gmc.tracing.nodes import Form, Node
 
 # Entering a replay, a line of its guards, and entering a copy of a function that has sites.
 REPLAY, LINE, SESSION = 0.4e-6, 15e-9, 1.5e-6
@@ -40,6 +41,12 @@ FEWEST_INSPECTED = 64 * 64
 MULTIPLICATIONS_PER_INSPECTED = 50
 # NumPy's and SciPy's solvers take this many times as long as gmc's, on several columns.
 LIBRARY_SOLVER = 1.8
+# Structure is used in a result of so many elements, and a slice or QR in so many multiplications.
+FEWEST_STRUCTURED, FEWEST_SLICED = 200 * 200, 200**3 // 4
+# A pseudo-inverse by singular values, in products of the same size.
+SINGULAR_VALUES = 6
+# SuperLU, for each entry of its matrix, and a call of SciPy on sparse matrices.
+SUPERLU, SPARSE_CALL = 100e-9, 50e-6
 # The share of the time as written that a plan must save, since the model is no better than that.
 MARGIN = 0.05
 # A formula that takes NumPy less than this gains from being one call, whatever its plan.
@@ -81,8 +88,20 @@ MOST_REPLAYS, MOST_LOOKS, MOST_DOUBLINGS = 8, 3, 10
 # Calls that take the plain route before the function is tried again, which may take other branches.
 RESTS = (16, 128, 1024, 65536)
 
-_SOLVERS = ("inverse", "solve", "logdet")
-_FREE = ("operand", "number", "transpose", "same", "prepared", "diagonal", "trace", "detsign")
+_SOLVERS = ("inverse", "solve", "logdet", "det", "pinv", "cho_factor")
+_FREE = (
+    "operand",
+    "number",
+    "transpose",
+    "same",
+    "prepared",
+    "diagonal",
+    "trace",
+    "detsign",
+    "slice",
+    "zero",
+    "definite",
+)
 
 
 def multiplications(nodes: Iterable[Node]) -> int:
@@ -90,7 +109,7 @@ def multiplications(nodes: Iterable[Node]) -> int:
     return sum(
         node.operands[0].size * (node.shape[1] if node.ndim == 2 else 1)
         if node.kind in ("product", "solve", "power")
-        else node.operands[0].size * node.operands[0].shape[0]
+        else node.operands[0].size * min(node.operands[0].shape)
         for node in nodes
         if node.kind in ("product", "power", *_SOLVERS)
     )
@@ -130,16 +149,53 @@ def conversion(nodes: list[Node], dtype: DType) -> float:
 def _seconds(node: Node) -> float:
     if node.kind in _FREE or not all(each.size for each in node.operands):
         return 0.0
+    if node.form or any(each.form for each in node.operands) or _solves_sparse(node):
+        return _sparse_seconds(node)
     if node.kind not in ("product", "power", *_SOLVERS):
         return ELEMENT * node.size
+    if node.kind == "pinv":
+        (least, most), dtype = sorted(node.shape), promoted([node.working_element])
+        return SINGULAR_VALUES * _call("product", least, most, least, dtype)
     left, dtype = node.operands[0], promoted([node.working_element])
     (rows, inner), columns = left.shape, node.shape[1] if node.ndim == 2 else 1
     if node.kind == "power":
         return float(node.detail.bit_length() - 1) * _call("product", rows, rows, rows, dtype)
     if node.kind == "product":
         return _call("gram" if _is_gram(*node.operands) else "product", rows, inner, columns, dtype)
-    kind = "triangular" if node.kind == "solve" and node.detail == "triangular" else "solve"
+    kind = "triangular" if node.kind == "solve" and node.detail else "solve"
+    columns = 1 if node.kind == "cho_factor" else columns
     return (LIBRARY_SOLVER if columns > 1 else 1) * _call(kind, rows, rows, columns, dtype)
+
+
+def _solves_sparse(node: Node) -> bool:
+    return node.kind == "solve" and node.operands[0].operands[0].form is not None
+
+
+def _sparse_seconds(node: Node) -> float:
+    operands = (
+        (node.operands[0].operands[0], node.operands[1]) if _solves_sparse(node) else node.operands
+    )
+    if node.kind not in ("product", "solve"):
+        return SPARSE_CALL + _sparse_call("scale", (node.shape, node.form or operands[0].form))
+    seconds = _sparse_call(node.kind, *((each.shape, each.form) for each in operands))
+    return (
+        seconds if node.kind == "product" else LIBRARY_SOLVER * seconds + SUPERLU * operands[0].size
+    )
+
+
+@lru_cache(maxsize=1024)
+def _sparse_call(kind: str, *operands: tuple[Shape, Form | None]) -> float:
+    a, *others = (declared(f"M{n}", *each) for n, each in enumerate(operands))
+    whole = 2 * a if kind == "scale" else (inv(a) if kind == "solve" else a) @ others[0]
+    formula = Formula.from_expressions({"X": whole})
+    return float(make_plan(formula, options_for(rewrites="exact"), promoted([1.0])).cost)
+
+
+def declared(name: str, shape: Shape, form: Form | None, *properties: str) -> Matrix:
+    if form is None:
+        return Matrix(name, shape, *properties)
+    entries, below, above = form.estimate[:3]
+    return Matrix(name, shape, *properties, widths=(below, above), density=entries / prod(shape))
 
 
 def _is_gram(left: Node, right: Node) -> bool:

@@ -18,12 +18,13 @@ from gmc.program import Program
 from gmc.runtime.arguments import promoted
 from gmc.tracing import costs
 from gmc.tracing.budget import Premature, extent_of, may_take_long
+from gmc.tracing.cache import Plans, remember
 from gmc.tracing.likeness import FunctionLike, beneath_descriptors
 from gmc.tracing.nodes import Unsupported
 from gmc.tracing.parameters import Parameters, Properties, arrays_around, contents, passes_in
 from gmc.tracing.pieces.report import Report
 from gmc.tracing.pieces.running import Pieces
-from gmc.tracing.plans import Plans, StackPlan, remember
+from gmc.tracing.plans import StackPlan
 from gmc.tracing.purity import Wrapper
 from gmc.tracing.routes import MOST_TRACES, Route
 from gmc.tracing.whole.entries import Entry

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmc import limits
+from gmc.algebra.sparsity import Sparsity
 from gmc.runtime.library import ELEMENT_TYPES, Array, DType, Shape
 
 # A Python number stands for its own type, which does not widen an array's.
@@ -22,6 +23,13 @@ class Unsupported(Exception):
     """An operation is left to NumPy. The message completes "gmc.jit cannot trace"."""
 
 
+class Form(NamedTuple):
+    """The class that SciPy gives a sparse matrix, and its entries."""
+
+    kind: type
+    estimate: Sparsity
+
+
 class Node:
     """An operand, or an operation on other nodes. In a formula, a 1-D one is a column.
 
@@ -29,7 +37,7 @@ class Node:
     `detail` is whatever else its formula depends on, such as an operand's properties.
     """
 
-    __slots__ = ("detail", "element", "kind", "operands", "order", "shape", "value")
+    __slots__ = ("detail", "element", "form", "kind", "operands", "order", "shape", "value")
 
     def __init__(
         self,
@@ -47,6 +55,7 @@ class Node:
         self.order = order
         self.detail = detail
         self.value: Any = None
+        self.form: Form | None = None
 
     @property
     def ndim(self) -> int:
@@ -54,6 +63,8 @@ class Node:
 
     @property
     def size(self) -> int:
+        if self.form:
+            return max(self.form.estimate.entries, *self.shape)
         return self.shape[0] * self.shape[1] if self.ndim == 2 else (*self.shape, 1)[0]
 
     @property
@@ -64,7 +75,8 @@ class Node:
     def working_element(self) -> Element:
         """`numpy.linalg` computes in double precision, and rounds its result. SciPy does not."""
         solver = self.operands[0] if self.kind == "solve" else self
-        if solver.kind in ("inverse", "logdet", "detsign") and solver.detail != SCIPY:
+        library = solver.detail[1] if solver.kind == "pinv" else solver.detail
+        if solver.kind in ("inverse", "logdet", "detsign", "det", "pinv") and library != SCIPY:
             return np.result_type(self.dtype, solver.operands[0].dtype, np.float64)
         return self.element
 
@@ -132,7 +144,7 @@ def prepared(source: Node, prepare: Callable[[Array], Array], *properties: str) 
 def common(*operands: Node) -> Element:
     """The type of a result. Integers and Booleans stay with NumPy, where they are exact."""
     first, last = operands[0].element, operands[-1].element
-    if first is last and isinstance(first, np.dtype) and first in BLAS_TYPES:
+    if first is last and len(operands) <= 2 and isinstance(first, np.dtype) and first in BLAS_TYPES:
         return first
     dtype = np.result_type(*(each.element for each in operands))
     if dtype not in BLAS_TYPES:

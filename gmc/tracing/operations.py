@@ -176,7 +176,19 @@ def _method(name: str) -> Callable[..., Any]:
 
 METHODS = {
     name: _method(name)
-    for name in ("conj", "conjugate", "copy", "diagonal", "dot", "reshape", "trace", "transpose")
+    for name in (
+        "conj",
+        "conjugate",
+        "copy",
+        "diagonal",
+        "dot",
+        "reshape",
+        "trace",
+        "transpose",
+        "toarray",
+        "tocsc",
+        "tocsr",
+    )
 }
 ATTRIBUTES = {name: operator.attrgetter(name) for name in ("T", "mT")}
 IN_PLACE = {

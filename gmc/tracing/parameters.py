@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from gmc.algebra.properties import declared_names
+from gmc import limits
+from gmc.algebra.properties import declarations
 from gmc.errors import ArgumentError, suggestion
 from gmc.tracing.purity import SCALARS, positional_limit
 
@@ -52,9 +53,11 @@ class Parameters:
         if not match or match[1] not in self._parameters:
             hint = suggestion(path, [*self._parameters, *options])
             raise ArgumentError(f"'{path}' is neither a parameter nor an option.{hint}")
-        listed = given.replace(",", " ").split() if isinstance(given, str) else given
+        listed = re.findall(r"[^\s,(]+(?:\([^)]*\))?", given) if isinstance(given, str) else given
         is_list = isinstance(listed, list | tuple | set | frozenset)
-        return tuple(sorted(declared_names(listed if is_list else [listed], (1, 1), path)))
+        size = limits.DIMENSION
+        names, widths, _ = declarations(listed if is_list else [listed], (size, size), path)
+        return (*sorted(names), *([f"Banded{widths}"] if widths else []))
 
     def are_declared(self, named: Mapping[str, Any]) -> bool:
         found = (self._parameters.get(name) for name in named)

@@ -1,27 +1,27 @@
-"""Turns deferred values into a program, and keeps a bounded cache of those."""
+"""Turns deferred values into a program."""
 
 from __future__ import annotations
 
 import cmath
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gmc.algebra import expressions as algebra
+from gmc.algebra import structures
 from gmc.algebra.expressions import Expression, Output
 from gmc.algebra.formula import Formula
 from gmc.algebra.normalization import properties_of
-from gmc.errors import FormulaError, NoKernelError, PropertyError, SingularMatrixError
+from gmc.errors import FormulaError
 from gmc.execution.checks import verify
+from gmc.execution.sparse import compressed, is_sparse
 from gmc.planner import Options
 from gmc.program import Program
 from gmc.runtime.arguments import converted, promoted
 from gmc.runtime.library import DType, Shape
 from gmc.tracing import costs
-from gmc.tracing.budget import Budget
 from gmc.tracing.nodes import Node
 
 _INPUTS = ("operand", "number", "prepared")
@@ -40,6 +40,8 @@ class Result(NamedTuple):
     dtype: DType
     order: Any
     properties: tuple[str, ...]
+    # SciPy's class, for a sparse matrix.
+    kind: type | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +57,13 @@ class Plan:
 
     def check(self, inputs: Sequence[Any]) -> None:
         for operand, value in zip(self.program.operands.values(), inputs, strict=True):
-            verify(operand, np.asarray(value, promoted([np.result_type(value)])))
+            is_compressed = is_sparse(value)
+            array = compressed(operand, value) if is_compressed else np.asarray(value)
+            verify(operand, array.astype(promoted([array.dtype]), copy=False))
 
     def run(self, inputs: Sequence[Any]) -> list[Any]:
         program, dtype = self.program, self.dtype
-        arrays = [np.asarray(each, dtype) for each in inputs]
+        arrays = [each if is_sparse(each) else np.asarray(each, dtype) for each in inputs]
         if self.destinations:
             out = {name: np.empty(shape, dtype, order) for name, shape, order in self.destinations}
             named = dict(zip(program.inputs, arrays, strict=True))
@@ -94,6 +98,12 @@ class StackPlan(Plan):
 
 
 def _in_form(value: Any, result: Result) -> Any:
+    if result.kind:
+        return result.kind(
+            value.real if value.dtype.kind != result.dtype.kind else value, dtype=result.dtype
+        )
+    if is_sparse(value):
+        value = value.toarray()
     if value.dtype != result.dtype:
         value = converted(value, result.dtype)
     if value.shape != result.shape:
@@ -127,7 +137,7 @@ class Graph:
                 detail = self._number(node) if node.kind == "number" else node.detail
                 # A type and a Python number that stands for one may compare equal.
                 element = node.element if node.shape else repr(node.element)
-                entries.append((node.kind, node.shape, element, detail, *operands))
+                entries.append((node.kind, node.shape, element, detail, node.form, *operands))
         self.nodes = list(positions)
         self.key = (*entries, *[(positions[node], node.order) for node in wanted])
 
@@ -138,7 +148,12 @@ class Graph:
             return value
         return ("Positive",) if not isinstance(value, complex) and value > 0 else ()
 
-    def plan(self, options: Options, name_of: Callable[[Node], str]) -> Plan:
+    def plan(
+        self,
+        options: Options,
+        name_of: Callable[[Node], str],
+        hoped: Mapping[Node, tuple[str, ...]] | None = None,
+    ) -> Plan:
         built: dict[Node, Expression] = {}
         outputs: list[Output] = []
         sources: dict[str, int] = {}
@@ -147,11 +162,13 @@ class Graph:
             if node.kind in _INPUTS:
                 name = name_of(node) or f"operand{len(sources) + 1}"
                 name += f"_{position}" * (name in sources)
-                expression = self._input(node, name)
+                expression = self._input(node, name, (hoped or {}).get(node, ()))
                 sources[name] = position
             else:
                 expression = _expression(node, *(built[each] for each in node.operands))
             # A loop doubles its formula with each pass, unless results on the way get a name.
+            if node in self.wanted and node.kind in ("cho_factor", "definite"):
+                raise FormulaError("its factors are needed")
             if node in self.wanted or expression.is_large:
                 places[node] = len(outputs)
                 expression = Output(self._output_name(node, len(outputs)), expression)
@@ -160,14 +177,25 @@ class Graph:
         formula = Formula.of(outputs)
         dtype = promoted(node.working_element for node in self.nodes if node.kind not in _INPUTS)
         results = tuple(
-            Result(places[node], node.shape, node.dtype, _order(node), _known(built[node], dtype))
+            Result(
+                places[node],
+                node.shape,
+                node.dtype,
+                _order(node),
+                _known(built[node], dtype),
+                node.form and node.form.kind,
+            )
             for node in self.wanted
         )
         used = tuple(sources[each.name] for each in formula.inputs)
+        has_sparse = any(node.form for node in self.nodes)
         destinations = tuple(
             (outputs[each.output].name, each.shape, each.order)
             for each, node in zip(results, self.wanted, strict=True)
-            if node.ndim == 2 and node.size > costs.MOST_TURNED and node.dtype == dtype
+            if node.ndim == 2
+            and node.size > costs.MOST_TURNED
+            and node.dtype == dtype
+            and not has_sparse
         )
         return Plan(Program(formula, options, dtype, {}), dtype, used, results, destinations)
 
@@ -176,14 +204,14 @@ class Graph:
             return f"stage{count + 1}"
         return "result" if len(self.wanted) == 1 else f"result{self.wanted.index(node) + 1}"
 
-    def _input(self, node: Node, name: str) -> Expression:
-        properties = node.detail[1] if node.kind == "prepared" else node.detail
+    def _input(self, node: Node, name: str, hoped: tuple[str, ...]) -> Expression:
+        properties = node.detail[1] if node.kind == "prepared" else node.detail or hoped
         if node.kind == "number":
             properties = self._number(node)
             if not isinstance(properties, tuple):
                 return algebra.Literal(properties)
         if node.shape:
-            return algebra.Matrix(name, node.shape, *properties)
+            return costs.declared(name, node.shape, node.form, *properties)
         return algebra.Scalar(name, *properties)
 
 
@@ -208,11 +236,27 @@ def _expression(node: Node, *operands: Expression) -> Expression:
         factors, matrix = algebra.diag(operands[0]), operands[1]
         factors = algebra.inv(factors) if node.kind == "divide lines" else factors
         return factors @ matrix if node.detail == "rows" else matrix @ factors
+    if node.kind == "blocks":
+        parts = iter(operands)
+        return structures.block(
+            [[next(parts) if each else None for each in row] for row in node.detail]
+        )
+    if node.kind == "slice":
+        part = algebra.Slice(operands[0], *node.detail[:2])
+        return part.T if node.detail[2] else part
+    if node.kind == "pinv":
+        return structures.pinv(operands[0], node.detail[0])
+    if node.kind == "definite":
+        if node.operands[0].kind != "cho_factor" or "SPD" not in properties_of(operands[0]):
+            raise FormulaError("the matrix of cho_factor is not known to be definite")
+        return operands[0]
     return _EXPRESSIONS[node.kind](*operands)
 
 
 _EXPRESSIONS: dict[str, Callable[..., Expression]] = {
-    "same": lambda a: a,
+    **dict.fromkeys(("same", "cho_factor"), lambda a: a),
+    "kron": structures.kron,
+    "det": structures.det,
     "transpose": algebra.Transpose,
     "conjugate": algebra.Conjugate,
     "negative": lambda a: -a,
@@ -229,65 +273,3 @@ _EXPRESSIONS: dict[str, Callable[..., Expression]] = {
     "logdet": algebra.logdet,
     "detsign": algebra.detsign,
 }
-
-
-class Planned(NamedTuple):
-    """A plan and the seconds that it saves, or else why there is none."""
-
-    plan: Plan | None
-    saving: float = 0.0
-    reason: str = ""
-    # The whole route has none of a piece's overhead.
-    pays_whole: bool = False
-
-
-def remember(cache: dict[Any, Any], key: Hashable, value: object, size: int) -> None:
-    """Drops the oldest entries. It takes no lock, which a forked child could find held."""
-    cache[key] = value
-    while len(cache) > size:
-        with suppress(KeyError, RuntimeError, StopIteration):
-            del cache[next(iter(cache))]
-
-
-class Plans:
-    """The plans of one function. With `insists`, a plan is used whether it saves time or not."""
-
-    def __init__(self, options: Options, size: int, checks: bool, insists: bool) -> None:
-        self.options = options
-        self.size = size
-        self.checks = checks
-        self.insists = insists
-        self.cache: dict[Hashable, Planned] = {}
-        self.hits = self.misses = 0
-        self.budget = Budget(insists)
-
-    def price(self, graph: Graph, trusts: bool = True) -> float:
-        operations = costs.operations(graph.nodes)
-        return 0.0 if graph.key in self.cache else self.budget.price(operations, trusts)
-
-    def get(self, graph: Graph, name_of: Callable[[Node], str]) -> Planned:
-        planned = self.cache.pop(graph.key, None)
-        if planned is None:
-            self.misses += 1
-            self.budget.attempts += 1
-            planned = self._make(graph, name_of)
-        else:
-            self.hits += 1
-        remember(self.cache, graph.key, planned, self.size)
-        return planned
-
-    def _make(self, graph: Graph, name_of: Callable[[Node], str]) -> Planned:
-        try:
-            plan = graph.plan(self.options, name_of)
-        except PropertyError:
-            raise
-        except (FormulaError, NoKernelError, SingularMatrixError) as error:
-            return Planned(None, reason=str(error))
-        if self.options.cost != "time":
-            return Planned(plan)
-        if costs.arithmetic(graph.nodes) < costs.SMALL:
-            return Planned(plan, pays_whole=True)
-        written = costs.as_written(graph.nodes)
-        saving = (1 - costs.MARGIN) * written - plan.program.cost
-        saving -= costs.conversion(graph.nodes, plan.dtype)
-        return Planned(plan, saving, pays_whole=saving > 0 or written < costs.BRIEF)

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from gmc.tracing.operations import ATTRIBUTES, METHODS
+from gmc.tracing.structure import sparse
 
 SCALARS = frozenset(
     {bool, int, float, complex, str, bytes, type(None), type(...), range}
@@ -50,9 +51,14 @@ _FUNCTIONS: dict[Any, int] = {
     **_named(np.linalg, "matrix_transpose trace vecdot", 2),
     **_named(np.ma, "getmask is_masked", 1),
     **_named(np.linalg, "inv solve pinv det slogdet norm cholesky qr svd eigh eigvalsh", 2),
-    **_named(np.linalg, "multi_dot matrix_power matrix_rank lstsq", 2),
+    **_named(np.linalg, "multi_dot matrix_power matrix_rank", 2),
+    np.linalg.lstsq: 3,
     **_named(scipy.linalg, "inv pinv pinvh det norm qr svd eigh expm lu_factor", 1),
     **_named(scipy.linalg, "solve cholesky cho_factor cho_solve", 2),
+    np.block: 1,
+    scipy.linalg.block_diag: 64,
+    scipy.linalg.lstsq: 2,
+    **dict.fromkeys(sparse.MAKERS.values(), 3),
     scipy.linalg.lu_solve: 3,
     scipy.linalg.solve_triangular: 5,
     **_named(np.ndarray, "sum mean min max any all astype ravel flatten squeeze item tolist", 2),

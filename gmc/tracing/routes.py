@@ -7,9 +7,9 @@ import numpy as np
 
 from gmc.tracing import costs
 from gmc.tracing.budget import Budget, extent_of
+from gmc.tracing.cache import remember
 from gmc.tracing.parameters import container_of, contents
 from gmc.tracing.pieces.running import Pieces
-from gmc.tracing.plans import remember
 from gmc.tracing.whole.entries import Entry
 
 # Each value of a whole number or a global needs an entry. After so many, calls go in pieces.

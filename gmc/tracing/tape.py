@@ -7,8 +7,9 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from gmc.tracing import operations, solvers
+from gmc.tracing import operations, solvers, structure
 from gmc.tracing.einsum import einsum
 from gmc.tracing.nodes import Node, Unsupported
 from gmc.tracing.purity import name_of
@@ -18,7 +19,16 @@ RULES = {
     id(function): rule
     for function, rule in (operations.RULES | solvers.RULES | {np.einsum: einsum}).items()
 }
-_FALLIBLE = frozenset((np.linalg.inv, np.linalg.solve, *solvers.RULES))
+_FALLIBLE = frozenset(
+    (
+        np.linalg.inv,
+        np.linalg.solve,
+        *solvers.RULES,
+        np.linalg.cholesky,
+        scipy.linalg.cholesky,
+        scipy.linalg.cho_factor,
+    )
+)
 
 
 class Call(NamedTuple):
@@ -43,7 +53,7 @@ class Handle:
     """What the function holds in place of one array object. An update in place changes its node.
 
     A view keeps the handle that owns its memory, and `derive` makes it from that one's array. A
-    diagonal does not keep it, so that a product that nothing else holds need not be formed.
+    diagonal or a slice does not keep it, so a product that nothing else holds need not be formed.
     """
 
     __slots__ = ("__weakref__", "_derive", "_node", "_owner", "_viewed")
@@ -62,7 +72,13 @@ def _nothing() -> None:
 class Tape:
     """`lift` turns an argument into a node, and `wrap` makes the handle of a result."""
 
-    def __init__(self, lift: Callable[[Any], Any], wrap: Callable[[Node], Handle]) -> None:
+    def __init__(
+        self,
+        lift: Callable[[Any], Any],
+        wrap: Callable[[Node], Handle],
+        has_structure: bool = False,
+    ) -> None:
+        self._has_structure = has_structure
         self.calls: list[Call] = []
         self._lift = lift
         self._wrap = wrap
@@ -79,8 +95,11 @@ class Tape:
         """The call with its result's node. Raises `Unsupported` if there is none."""
         lifted = [self._lift(each) for each in arguments]
         options = {name: self._lift(each) for name, each in named.items()}
+        rule: Any = RULES.get(id(function))
+        if self._has_structure:
+            rule = structure.rule_for(function, _has_sparse([*lifted, *options.values()]), rule)
         try:
-            result = RULES[id(function)](*lifted, **options)
+            result = rule(*lifted, **options)
         except (TypeError, ValueError):
             raise Unsupported(f"{name_of(function)} with these arguments") from None
         if type(function) is np.ufunc and result.is_weak:
@@ -94,9 +113,9 @@ class Tape:
             return first
         self.calls.append(call)
         if type(result) is tuple:
-            return [self.hold(each) for each in result]
+            return [self.hold(each) if type(each) is Node else each for each in result]
         handle = self.hold(result)
-        is_diagonal = result.kind == "diagonal"
+        is_diagonal = result.kind in ("diagonal", "slice")
         if isinstance(first, Handle) and (is_diagonal or function in operations.VIEWS):
             owner = first if first._owner is None else first._owner
             before = None if first._owner is None else first._derive
@@ -125,6 +144,12 @@ class Tape:
         return handle
 
 
+def _has_sparse(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return any(map(_has_sparse, value))
+    return type(value) is Node and value.form is not None
+
+
 def blank(node: Node) -> Any:
     """Something with the node's type and shape, for questions that do not read its entries."""
     if node.is_weak:
@@ -135,4 +160,5 @@ def blank(node: Node) -> Any:
 
 def unchecked(calls: Sequence[Call], reached: Container[Node]) -> list[Node]:
     """Results that nothing uses. They are computed all the same, since that may raise an error."""
-    return [call.result for call in calls if call.may_fail and call.result not in reached]
+    results = (c.result[0] if type(c.result) is tuple else c.result for c in calls if c.may_fail)
+    return [each for each in results if each not in reached]

@@ -20,6 +20,7 @@ SEEDS = {
     "singular": 100,
     "jit-cancelling": 60,
     "jit-pairs": 40,
+    "jit-structured": 60,
     "jit-solves": 80,
     "jit-not-finite": 100,
     "jit-range": 60,

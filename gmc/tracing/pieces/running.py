@@ -9,6 +9,7 @@ from typing import Any
 
 from gmc.errors import TraceError
 from gmc.tracing import costs, purity
+from gmc.tracing.cache import Plans
 from gmc.tracing.nodes import Unsupported
 from gmc.tracing.parameters import Parameters
 from gmc.tracing.pieces.recording.attributes import on_class
@@ -19,7 +20,6 @@ from gmc.tracing.pieces.report import Report, located
 from gmc.tracing.pieces.rewriting import ON, SESSION, SITES, rewritten
 from gmc.tracing.pieces.session import Keeper, Session
 from gmc.tracing.pieces.site import Account, Site
-from gmc.tracing.plans import Plans
 
 
 class Pieces(Site):

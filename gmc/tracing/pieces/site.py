@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from gmc.tracing import costs
+from gmc.tracing.cache import Plans
 from gmc.tracing.pieces.recording.runs import Recording, Refusal
 from gmc.tracing.pieces.replaying import invariants
 from gmc.tracing.pieces.replaying.pieces import Chooser
@@ -14,7 +15,6 @@ from gmc.tracing.pieces.replaying.schedule import Schedule, roots_of
 from gmc.tracing.pieces.replaying.structure import carries_symmetry
 from gmc.tracing.pieces.report import Report
 from gmc.tracing.pieces.session import Keeper, Session
-from gmc.tracing.plans import Plans
 
 
 class Account:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc.tracing import nodes, purity
+from gmc.tracing import costs, nodes, purity
 from gmc.tracing.budget import Meter, Premature
+from gmc.tracing.cache import Planned, Plans
 from gmc.tracing.nodes import BLAS_TYPES, Node, Unsupported
 from gmc.tracing.parameters import Parameters
-from gmc.tracing.plans import Graph, Plan, Planned, Plans, StackPlan
+from gmc.tracing.plans import Graph, Plan, StackPlan
+from gmc.tracing.structure.dense import hides_a_band
 from gmc.tracing.tape import unchecked
 from gmc.tracing.whole.entries import ArrayOf, Entry, Fixed, Pattern
 from gmc.tracing.whole.stacks import StackRecorder, members_of
@@ -63,6 +65,9 @@ def trace(request: Request, must_gain: bool, minds_layouts: bool = False) -> Ent
         raise Unsupported("a solver that reads part of a matrix, in one plan")
     if not for_show and any(node.has_layout and not node.order for node in results):
         return trace(request, must_gain, _may_mind_layouts(minds_layouts))
+    work = costs.multiplications(graph.nodes)
+    if must_gain and any(hides_a_band(each, work) for each in (*arguments, *named.values())):
+        raise Unsupported("a banded argument, which each call has to check")
     planned, plan = _planned(
         request, graph, meter, lambda n: recorder.names.get(n, "") if n in positions else ""
     )

@@ -27,6 +27,7 @@ FAMILIES = {
     "range": _formulas(extremes.RangeMaker),
     "structured": _structured(StructuredMaker),
     "structured-awkward": _structured(AwkwardMaker),
+    "jit-structured": _structured(AwkwardMaker, jit=True, cost="flops"),
     "solves": solves.solve,
     "singular": solves.singular,
     "jit-cancelling": _formulas(CancellingMaker, jit=True),

@@ -117,7 +117,7 @@ def judged(maker, jit=False, is_small=True, **options):
         case = described(text, arguments, formula.inputs)
         try:
             if jit:
-                declared = {each.name: tuple(each.declared) for each in formula.inputs}
+                declared = {each.name: tuple(each.declared - {"Sparse"}) for each in formula.inputs}
                 properties = {name: each for name, each in declared.items() if each}
                 runs = jitted_runs(plain, arguments, cost=cost, properties=properties, **options)
             else:

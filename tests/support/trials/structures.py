@@ -10,6 +10,7 @@ import gmc
 from gmc.algebra import sparsity
 from gmc.algebra.expressions import Output
 from gmc.algebra.structure import kronecker
+from gmc.tracing import costs
 from support.arrays import unitary
 from support.trials.judging import Maker
 
@@ -22,6 +23,7 @@ def structure_at_any_size():
         mock.patch.object(sparsity, "LEAST_ELEMENTS", 0),
         mock.patch.object(kronecker, "LEAST_ORDER", 0),
         mock.patch.object(kronecker, "EIGEN_WORK", 0),
+        mock.patch.multiple(costs, FEWEST_STRUCTURED=0, FEWEST_SLICED=0),
     ):
         yield
 

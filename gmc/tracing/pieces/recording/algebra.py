@@ -21,6 +21,7 @@ from gmc.tracing.pieces.recording.script import (
     mapped,
     sample_of,
 )
+from gmc.tracing.structure import dense, sparse
 from gmc.tracing.tape import Call, Tape
 
 _SUMS = (operator.add, operator.sub, np.add, np.subtract)
@@ -34,7 +35,7 @@ class Algebra:
 
     def __init__(self, script: Script, facts: Callable[[Step], tuple[str, ...]]) -> None:
         self.script = script
-        self.tape = Tape(partial(mapped, self.node_of), Term)
+        self.tape = Tape(partial(mapped, self.node_of), Term, has_structure=True)
         # After a store into an array, which comes last, any array in memory may be out of date.
         self.has_written = False
         self._facts = facts
@@ -76,7 +77,9 @@ class Algebra:
 
     def _operand(self, step: Step) -> Node:
         sample = step.sample
-        if type(sample) is np.ndarray or isinstance(sample, np.generic):
+        if type(sample) in sparse.KINDS:
+            node = sparse.operand(sample, self._facts(step))
+        elif type(sample) is np.ndarray or isinstance(sample, np.generic):
             node = nodes.operand(sample, self._facts(step))
             node.value = None
             self._held += 0 if step.is_known or step.aliases else sample.nbytes
@@ -97,6 +100,7 @@ class Algebra:
         """Later plans take the term as an operand."""
         node = term._node
         term._node = Node("operand", (), node.shape, node.element, node.order)
+        term._node.form = node.form
         self.script.sources[term._node] = term.step or node
         self.script.names[term._node] = term.name
 
@@ -125,7 +129,9 @@ class Algebra:
         result = self.tape.record(call, arguments[0])
         if result is not arguments[0]:
             self._note(call)
-        return operations.RESULT_TYPES[function](*result) if type(result) is list else result
+        if type(result) is not list:
+            return result
+        return operations.RESULT_TYPES.get(function, lambda *parts: parts)(*result)
 
     def view(self, function: Any, view: Term, first: Term, *others: Any) -> None:
         """Lets a plan see through a view of an array that is in memory."""
@@ -156,8 +162,15 @@ class Algebra:
         return self.node_of(Term(None, operand)) if type(operand) is Step else operand
 
     def _argument(self, function: Any, value: Any) -> Any:
-        if type(value) is not Term or (kind := kind_of(value)) is np.ndarray or is_deferred(value):
+        if (
+            type(value) is not Term
+            or is_deferred(value)
+            or (kind := kind_of(value)) in sparse.KINDS
+        ):
             return value
+        if kind is np.ndarray:
+            is_zero = function in dense.JOINING and value.step.function is np.zeros  # type: ignore[union-attr]
+            return self._zero(value) if is_zero and sample_of(value).ndim == 2 else value
         is_whole = not issubclass(kind, float | complex | np.inexact)
         if is_whole and function not in _ARITHMETIC:
             if kind is bool and not is_known(value):
@@ -174,12 +187,17 @@ class Algebra:
                 self.node_of(value).value = 1
         return value
 
+    def _zero(self, term: Term) -> Node:
+        given = self.node_of(term)
+        self.script.sources[node := Node("zero", (), given.shape, given.element)] = term.step
+        return node
+
     def _note(self, call: Call) -> None:
         self._since_cut += 1
-        results = list(flattened(call.result))
+        results = [each for each in flattened(call.result) if type(each) is Node]
         for node in results:
             self.script.calls[node] = call
-        if call.function not in solvers.RULES:
+        if call.function not in solvers.RULES and call.function not in solvers.PROPERTIES:
             return
         given = set(flattened(tuple(call.arguments)))
         while results:

@@ -22,6 +22,7 @@ from gmc.tracing.pieces.recording.script import (
     sample_of,
 )
 from gmc.tracing.purity import name_of
+from gmc.tracing.structure import dense, sparse
 from gmc.tracing.tape import RULES
 
 _MAKERS = (np.eye, np.identity)
@@ -40,6 +41,9 @@ class Arrays(Algebra):
         given = list(flattened((*arguments, *named.values())))
         arrays = [each for each in given if kind_of(each) is np.ndarray]
         first = arguments[0] if arguments else None
+        if id(function) in sparse.MAKERS or not sparse.KINDS.isdisjoint(map(kind_of, given)):
+            # No step stands for a function of a sparse matrix.
+            return self.defer(function, arguments, named)
         if id(function) in purity.QUERIES and type(first) is Term:
             return function(sample_of(first), *arguments[1:], **named)
         is_view = function in _LOOKS and (
@@ -47,7 +51,8 @@ class Arrays(Algebra):
         )
         is_view |= function in _DIAGONALS and np.ndim(sample_of(first)) == 2
         waits, reason = any(map(is_deferred, given)), name_of(function)
-        has_rule = id(function) in RULES and arguments and (waits or not is_view)
+        is_known_function = id(function) in RULES or id(function) in dense.RULES
+        has_rule = is_known_function and arguments and (waits or not is_view)
         if has_rule and (waits or arrays or function in _MAKERS):
             try:
                 return self.defer(function, arguments, named)

@@ -19,6 +19,7 @@ from gmc.tracing.pieces.recording.arrays import Arrays
 from gmc.tracing.pieces.recording.objects import Bound, Objects
 from gmc.tracing.pieces.recording.script import Term, Whole, is_known, kind_of, sample_of
 from gmc.tracing.purity import name_of
+from gmc.tracing.structure import sparse
 
 _COMPARISONS = (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge)
 
@@ -137,7 +138,12 @@ class Calls(Objects):
                 values, {getattr: self.attribute, operator.getitem: self.item}
             )
         for term, properties in arrays:
-            if type(term) is Term and kind_of(term) in (np.ndarray, float, np.float64):
+            if type(term) is Term and kind_of(term) in (
+                np.ndarray,
+                float,
+                np.float64,
+                *sparse.KINDS,
+            ):
                 with suppress(Unsupported):
                     self.arrays.declare(term, properties or self.arrays.node_of(term).properties)
                     self.script.checked |= {term._node} if self._checks else set()
@@ -192,7 +198,7 @@ class Calls(Objects):
         return self.length(value)
 
     def _ordinary(self, value: Any) -> Any:
-        if kind_of(value).__module__.startswith(__package__) or hasattr(type(value), "__next__"):
+        if kind_of(value).__module__.startswith("gmc.tracing") or hasattr(type(value), "__next__"):
             raise Unsupported("a question about a function or an iterator")
         return value
 

@@ -20,6 +20,7 @@ from gmc.tracing.pieces.recording.script import (
     kind_of,
     sample_of,
 )
+from gmc.tracing.structure import sparse
 
 _IMMUTABLE_TYPE = 1 << 8
 _MOST_ITEMS = 64
@@ -108,7 +109,7 @@ class Objects:
 
     def attribute(self, owner: Any, name: str) -> Any:
         kind, found = kind_of(owner), MISSING
-        if kind is np.ndarray or issubclass(kind, np.generic):
+        if kind is np.ndarray or issubclass(kind, np.generic) or kind in sparse.KINDS:
             found = self._of_array(owner, name)
         elif kind is ModuleType:
             found = self.entry(vars(owner), name)
@@ -128,7 +129,9 @@ class Objects:
 
     def _of_array(self, owner: Any, name: str) -> Any:
         sample = sample_of(owner)
-        if name in ("shape", "ndim", "size", "dtype"):
+        if name in ("shape", "ndim", "dtype") or (
+            name == "size" and type(sample) not in sparse.KINDS
+        ):
             return getattr(sample, name)
         if name in operations.ATTRIBUTES:
             return self.call(operations.ATTRIBUTES[name], owner)
@@ -204,7 +207,7 @@ class Objects:
         kind = kind_of(value)
         if kind in (tuple, list) and self.is_sequence(value) and self.length(value) <= _MOST_ITEMS:
             return kind(self.inert(each, function) for each in self.items(value))
-        if is_deferred(value):
+        if is_deferred(value) or kind in sparse.KINDS:
             return value
         if type(value) is slice:
             return slice(*self.inert((value.start, value.stop, value.step), function))

@@ -73,7 +73,7 @@ class _Reader(Interpreter):
         kind = type(value)
         if kind is Term:
             return self.script.pinned(value)
-        is_ours = kind.__module__.startswith(__package__) and kind is not Step
+        is_ours = kind.__module__.startswith("gmc.tracing") and kind is not Step
         if is_ours or isinstance(value, Iterator):
             raise Unsupported("a method, an inner function or an iterator that is kept")
         if not issubclass(kind, tuple | list | dict | slice):

@@ -12,6 +12,7 @@ import numpy as np
 from gmc.execution.shortcuts import form_of, has_form
 from gmc.tracing import costs, purity
 from gmc.tracing.nodes import Node, Unsupported
+from gmc.tracing.structure import sparse
 from gmc.tracing.tape import Call, Handle
 
 _SINGLETONS = (bool, type(None), type(...), ModuleType, np.ufunc)
@@ -86,6 +87,8 @@ def flattened(value: Any) -> Iterator[Any]:
 def blank_like(node: Node) -> Any:
     if not node.shape:
         return node.dtype.type(0.625)
+    if node.form:
+        return node.form.kind(node.shape, dtype=node.dtype)
     return np.zeros(node.shape, node.dtype, "F" if node.order == "F" else "C")
 
 
@@ -97,6 +100,8 @@ def sample_of(value: Any) -> Any:
 
 def kind_of(value: Any) -> type:
     if type(value) is Term and value.step is None:
+        if value._node.form:
+            return value._node.form.kind
         return np.ndarray if value._node.shape else value._node.dtype.type
     return type(sample_of(value))
 
@@ -188,6 +193,8 @@ class Script:
             self.guard("{}({}, {}, {})", has_form, step, sample.dtype, form_of(sample))
         else:
             self.guard("type({}) is {}", step, kind)
+        if kind in sparse.KINDS and sample.ndim == 2:
+            self.guard("{}({}) == {}", sparse.outline, step, sparse.outline(sample))
         return Term(None, step)
 
     def constant(self, value: Any) -> Any:

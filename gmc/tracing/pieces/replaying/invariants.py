@@ -143,12 +143,17 @@ def _is_thin(node: Node) -> bool:
 
 
 def _is_factored(node: Node) -> bool:
-    if node.kind != "solve" or node.detail == "triangular" or (node.has_layout and not node.order):
+    if node.kind != "solve" or node.detail or (node.has_layout and not node.order):
         return False
     matrix = node.operands[0].operands[0]
     while matrix.kind in ("transpose", "same"):
         matrix = matrix.operands[0]
-    return matrix.kind != "diagonal matrix" and _NEED_NO_FACTORS.isdisjoint(matrix.properties)
+    is_full = not any(each.form or each.kind == "kron" for each in (matrix, *matrix.operands))
+    return (
+        is_full
+        and matrix.kind != "diagonal matrix"
+        and _NEED_NO_FACTORS.isdisjoint(matrix.properties)
+    )
 
 
 def _split(script: Script, solve: Node, factors: dict[Any, Step]) -> Step:

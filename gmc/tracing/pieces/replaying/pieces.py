@@ -11,10 +11,11 @@ from gmc import engine
 from gmc.errors import Error
 from gmc.execution.shortcuts import Repeatable
 from gmc.tracing import costs
+from gmc.tracing.cache import Plans
 from gmc.tracing.nodes import Node
 from gmc.tracing.pieces.recording.script import blank_like
 from gmc.tracing.pieces.report import Report
-from gmc.tracing.plans import Graph, Plan, Plans
+from gmc.tracing.plans import Graph, Plan
 
 # A NaN or an infinity in any entry of an operand of these reaches the result.
 _SPREADING = ("product", "add", "subtract", "scale", "transpose", "same", "negative", "scale lines")
@@ -25,13 +26,17 @@ class Piece(engine.Dispatcher):
 
     def __init__(self, plan: Plan, inputs: Sequence[Node], checks: bool) -> None:
         self._plan, self._checks = plan, checks
-        samples = [blank_like(n).astype(plan.dtype) if n.shape else _number(n) for n in inputs]
         forms: list[Any] = [(each.shape, "C") for each in plan.program._formula.outputs]
         for result in plan.results:
             forms[result.output] = result.shape, result.order
         self._forms = forms
-        call = Repeatable(samples, [None] * len(samples), range(len(samples)), returns_tuple=True)
-        shortcut = plan.program.shortcut(call, bytes([n.ndim for n in inputs]), forms)
+        shortcut = None
+        if type(plan) is Plan and not any(each.form for each in inputs):
+            samples = [blank_like(n).astype(plan.dtype) if n.shape else _number(n) for n in inputs]
+            call = Repeatable(
+                samples, [None] * len(samples), range(len(samples)), returns_tuple=True
+            )
+            shortcut = plan.program.shortcut(call, bytes([n.ndim for n in inputs]), forms)
         self.is_native = shortcut is not None
         self._shortcuts.extend([shortcut] if shortcut and not checks else [])
 
@@ -64,7 +69,10 @@ def inspected(graph: Graph) -> list[Node]:
         if node in spreads and node.kind in _SPREADING:
             spreads.update(node.operands)
     given = [each for each in graph.nodes if each.kind == "operand"]
-    is_plain = not any(each.detail for each in given if each.shape)
+    # A band that was found has been searched for everything else.
+    is_plain = not any(
+        n.form or (n.detail and "Banded" not in n.detail[0]) for n in given if n.shape
+    )
     return [n for n in given if not (is_plain and n in spreads and n.size > costs.MOST_TURNED)]
 
 

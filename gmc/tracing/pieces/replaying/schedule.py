@@ -141,6 +141,20 @@ class Schedule:
         return [node for node, is_shared in found.items() if is_shared]
 
     def _plan(self, wanted: list[Node]) -> None:
+        # A plan would give these in full, as none of its inputs is sparse.
+        made = [each for each in wanted if each.form and not self._reads_sparse(each)]
+        if others := [each for each in wanted if each not in made]:
+            self._plan_all(others)
+        for node in made:
+            self._text(node)
+
+    def _reads_sparse(self, node: Node) -> bool:
+        parts = ordered(self._script, [node], self._names)
+        return any(
+            type(each) is Node and each.form and not self._is_deferred(each) for each in parts
+        )
+
+    def _plan_all(self, wanted: list[Node]) -> None:
         script, copies = self._script, dict[Node, Node]()
 
         def copied(node: Node) -> Node:
@@ -150,7 +164,7 @@ class Schedule:
                 detail = self._properties.get(node, ()) if is_given else node.detail
                 parts = tuple(map(copied, operands))
                 copies[node] = Node(kind, parts, node.shape, node.element, node.order, detail)
-                copies[node].value = node.value
+                copies[node].value, copies[node].form = node.value, node.form
             return copies[node]
 
         graph = Graph([copied(each) for each in wanted], literals=True)
@@ -167,7 +181,9 @@ class Schedule:
         (piece, plan), listing = chosen, self.listing
         listing.guards += guards
         given = [self._input(originals[graph.nodes[each]], plan.dtype) for each in plan.sources]
-        checked = [self._text(originals[each]) for each in inspected(graph)]
+        checked = [
+            self._text(originals[each]) + ".data" * bool(each.form) for each in inspected(graph)
+        ]
         outputs = ["_"] * len(plan.program.outputs)
         for node, result in zip(wanted, plan.results, strict=True):
             outputs[result.output] = self._names[node] = listing.register(_is_large(node))
@@ -175,17 +191,22 @@ class Schedule:
         listing.work.append(
             f"{', '.join(outputs)}, = {listing.constant(piece)}({', '.join(given)})"
         )
-        checked += [self._names[each] for each in wanted]
+        checked += [self._names[each] + ".data" * bool(each.form) for each in wanted]
         listing.work.append(
             f"if not {listing.constant(are_finite)}({', '.join(checked)}): return False"
         )
         for node in wanted:
             name = self._names[node]
             # A plan with a product of matrices computes one triangle, and mirrors it.
-            is_update = guards and _is_large(node) and plan.program.flops < node.shape[0] ** 3 / 2
+            is_update = (
+                guards
+                and not node.form
+                and _is_large(node)
+                and plan.program.flops < node.shape[0] ** 3 / 2
+            )
             if is_update and "Symmetric" in self._properties[node]:
                 listing.work.append(f"{name} = {listing.constant(symmetrized)}({name})")
-            if node.dtype != plan.dtype:
+            if node.dtype != plan.dtype and not node.form:
                 real = ".real" * (node.dtype.kind != plan.dtype.kind)
                 listing.work.append(f"{name} = {name}{real}.astype({listing.constant(node.dtype)})")
             if node.kind == "diagonal" and script.calls[node].function is not np.sum:
@@ -203,7 +224,9 @@ class Schedule:
             if not node.shape and solves and node.dtype.kind in "if" and step.sample > 0:
                 node.detail = ("Positive",)
                 guards.append(f"if not {self._text(step)} > 0: return None")
-            is_large = node.is_square and costs.FEWEST_INSPECTED <= node.size <= most
+            is_large = (
+                node.is_square and not node.form and costs.FEWEST_INSPECTED <= node.size <= most
+            )
             if is_large and node.dtype in BLAS_TYPES and (found := structure_of(step.sample)):
                 if step in self._script.carried and has_structure(step.sample, SYMMETRIC):
                     # A loop that starts from the identity goes on with no more than this.
@@ -221,7 +244,9 @@ class Schedule:
         if not node.shape:
             return f"{constant(number_type(node))}({text})"
         is_exact = node.dtype == dtype and "Permutation" not in node.properties
-        return text if is_exact else f"{constant(np.asarray)}({text}, {constant(dtype)})"
+        return (
+            text if is_exact or node.form else f"{constant(np.asarray)}({text}, {constant(dtype)})"
+        )
 
     def _line(self, step: Step, may_alias: bool) -> str:
         return step.text.format(*[self._text(each, may_alias) for each in step.operands])

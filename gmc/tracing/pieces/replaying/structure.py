@@ -3,10 +3,12 @@
 import numpy as np
 import scipy.linalg
 
+from gmc import structured
 from gmc.runtime.library import Array
 from gmc.tracing import costs
 from gmc.tracing.nodes import BLAS_TYPES
 from gmc.tracing.pieces.recording.script import Script
+from gmc.tracing.structure.dense import is_band
 
 IDENTITY, SYMMETRIC = ("Identity",), ("Symmetric",)
 
@@ -17,9 +19,11 @@ def structure_of(a: Array) -> tuple[str, ...]:
     is_triangular = not any(above for above, _ in pairs) or not any(below for _, below in pairs)
     if not (is_triangular or all(x == y for x, y in pairs)):
         return ()
-    below, above = scipy.linalg.bandwidth(a)
+    _, below, above = structured.measure(a)
     if not below and not above:
         return IDENTITY if (a.diagonal() == 1).all() else ("Diagonal",)
+    if is_band(below, above, a.shape):
+        return (f"Banded({below}, {above})",)
     if not below or not above:
         return ("LowerTriangular" if below else "UpperTriangular",)
     return SYMMETRIC if scipy.linalg.issymmetric(a) else ()

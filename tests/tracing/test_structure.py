@@ -1,0 +1,161 @@
+"""`jit` on sparse matrices, Kronecker products, blocks, slices and least squares."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import spsolve
+
+import gmc
+from gmc.tracing.structure.sparse import KINDS
+from support.jitted import assert_behaves_as, defined, eager, planned
+from support.trials.structures import structure_at_any_size
+
+rng = np.random.default_rng(0)
+SCOPE = {"np": np, "la": la, "sp": sp, "spsolve": spsolve}
+
+
+def function(parameters, *lines):
+    *before, last = lines
+    body = "".join(f"    {line}\n" for line in (*before, f"return {last}"))
+    return defined(f"def f({parameters}):\n{body}", **SCOPE)
+
+
+def spd(order):
+    a = rng.standard_normal((order, order))
+    return a @ a.T / order + np.eye(order)
+
+
+def scattered(order, generator=rng):
+    values = generator.random((order, order))
+    return values * (values > 0.85) + order * np.eye(order)
+
+
+SPARSE = [
+    "A @ B", "A * B", "A + B", "A - 2 * B.T", "-A / s", "s * A", "A.T", "A.dot(B)", "A.copy()",
+    "A.tocsr()", "A.tocsc()", "sp.csc_array(A)", "sp.csr_matrix(A)", "sp.diags_array(x) @ A",
+    "A + sp.eye_array(12)", "A @ sp.diags(x)", "A - sp.identity(12, format='csc')",
+    "sp.hstack([A, B]) @ sp.vstack([B, A])", "A.multiply(B)", "A ** 2", "A + 0",
+]  # fmt: skip
+LAST = [
+    "A", "A, B", "A @ x", "x @ A", "A @ X", "X.T @ A", "A * x", "A + X @ X.T", "A.toarray()",
+    "A.diagonal()", "A.trace()", "spsolve(A @ A.T + sp.eye(12), x)", "sp.kron(A, B)",
+    "spsolve(A.T @ A + sp.eye(12), X)", "sp.block_diag([A, B])", "A.shape, A.dtype",
+    "sp.bmat([[A, None], [B, A]], format='csr') @ np.r_[x, x]", "sp.kron(A, B, 'csc')",
+    "spsolve(A.T @ A + sp.eye(12), X[:, :1])", "isinstance(A, sp.sparray), type(B).__name__",
+]  # fmt: skip
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from("AB"), st.sampled_from(SPARSE)), max_size=3),
+    st.sampled_from(LAST),
+    st.lists(st.sampled_from([*sorted(KINDS, key=str), sp.lil_array]), min_size=2, max_size=2),
+    st.lists(st.sampled_from("dddfDi"), min_size=3, max_size=3),
+)
+def test_sparse_code_keeps_its_values_and_types(statements, last, kinds, types):
+    generator = np.random.default_rng(1)
+    f = function("A, B, x, X, s", *(f"{name} = {value}" for name, value in statements), last)
+    a, b = (k(scattered(12, generator).astype(t)) for k, t in zip(kinds, types, strict=False))
+    x = (1 + 3 * generator.random(12)).astype(types[2])
+    assert_behaves_as(
+        f, [a, b, x, generator.random((12, 3)), 1.5], tolerance=1e9 if "f" in types else 1e7
+    )
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.coo_matrix])
+def test_sparse_code_is_one_plan(kind):
+    f = function("D, w, y", "spsolve(sp.diags_array(w) + 2 * D.T @ D, y)")
+    arguments = [kind(scattered(12)), np.ones(12), np.ones(12)]
+    jitted = assert_behaves_as(f, arguments, planned(f, strict=True))
+    assert len(jitted.program(*arguments).inputs) == 3
+
+
+DENSE = [
+    ("np.kron(A, B) @ y", "regroup"),
+    ("np.linalg.solve(np.kron(A, B) + s * np.eye(144), y)", "kronev"),
+    ("la.cho_solve(la.cho_factor(np.kron(A, B) + s * np.eye(144)), y)", "kronev"),
+    ("np.linalg.slogdet(np.kron(A, B))", "logdet"),
+    ("np.linalg.det(np.kron(A, B) / 2)", "det"),
+    ("np.linalg.cholesky(np.kron(A, B)) @ y", "trmm"),
+    ("la.cho_factor(np.kron(A, B))", None),
+    ("np.linalg.solve(la.block_diag(A, B), y[:24])", "slice"),
+    ("np.linalg.solve(np.block([[A, np.zeros((12, 12))], [B, A]]), y[:24])", "slice"),
+    ("np.hstack([A, B]) @ np.vstack([B, A]), np.concatenate([A, B], axis=-1)", "block"),
+    ("(A @ B)[3], (A @ B @ A)[2:9:2, -1], np.linalg.inv(A)[0, 1]", "slice"),
+    ("(A @ B)[12]", None),
+    ("np.linalg.pinv(np.vstack([A, B])) @ y[:24]", "pinv"),
+    ("la.pinv(A) @ y[:12], np.linalg.pinv(B, rcond=0.5) @ y[:12]", "pinv"),
+    ("np.linalg.lstsq(A, B, rcond=None)[0], la.lstsq(B, A)[0]", "pinv"),
+    ("np.linalg.lstsq(A, B)", None),
+    ("1 if np.linalg.lstsq(A, B)[2] == 12 else 0", None),
+]
+
+
+@pytest.mark.parametrize(("expression", "kernel"), DENSE)
+def test_dense_structure_is_planned_and_holds_for_any_later_values(expression, kernel, runs):
+    f, y = function("A, B, y, s", expression), rng.random(144)
+    general, poisoned = rng.random((12, 12)) + 3 * np.eye(12), spd(12)
+    poisoned[11, 0] = np.nan
+    with structure_at_any_size():
+        jitted = assert_behaves_as(f, [spd(12), spd(12), y, 0.5])
+        assert kernel is None or kernel in [k for each in runs for k in each]
+        for a, s in [(general, 0.5), (-spd(12), 0.1), (spd(12), -2.0), (poisoned, 1.0)]:
+            assert_behaves_as(f, [a, spd(12), y, s], jitted, tolerance=1e7)
+        assert_behaves_as(
+            f, [np.asfortranarray(general), spd(12).astype("f"), y, 2.0], jitted, tolerance=1e10
+        )
+        assert_behaves_as(f, [np.zeros((12, 12)), spd(12), y, 0.0], jitted)
+
+
+def test_a_slice_that_outlives_its_array_stays_a_view():
+    f = function("A", "C = A @ A", "row = C[1]", "row[0] = 7.0", "C, row")
+    with structure_at_any_size():
+        assert_behaves_as(f, [spd(5)])
+
+
+def test_a_sparse_matrix_that_changes_in_a_loop_is_noticed():
+    lines = [
+        "for k in range(40):",
+        "    x = spsolve(A.T @ A, x)",
+        "    x = x / x.sum()",
+        "    A.data[k] += 1",
+        "x",
+    ]
+    assert_behaves_as(function("A, x", *lines), [sp.csr_array(scattered(30)), np.ones(30)])
+
+
+def test_a_singular_sparse_matrix_gives_what_scipy_gives():
+    f, singular = function("A, x", "spsolve(2 * A, x)"), sp.csc_array(np.ones((9, 9)))
+    jitted = assert_behaves_as(f, [sp.csc_array(scattered(9)), np.ones(9)])
+    assert_behaves_as(f, [singular, np.ones(9)], jitted)
+
+
+def test_the_time_model_takes_a_sparse_chain_from_the_right(runs):
+    f = function("A, X, W", "np.tanh(A @ A @ X @ W)")
+    graph = sp.random_array((3000, 3000), density=0.003, format="csr", rng=rng)
+    assert_behaves_as(f, [graph, rng.random((3000, 64)), rng.random((64, 4))], eager(f))
+    assert runs[-1] == ["gemm", "spmm", "spmm"]
+
+
+def test_a_band_in_a_full_array_is_found_and_checked_in_each_call(runs):
+    f = function("Q, X", "X.T @ np.linalg.solve(Q, X)")
+    band, x = 3 * np.eye(600) - np.eye(600, k=1) - np.eye(600, k=-2), rng.random((600, 4))
+    jitted = assert_behaves_as(f, [band, x], eager(f))
+    assert "gbtrf" in runs[-1]
+    band[500, 3] = 1
+    assert_behaves_as(f, [band, x], jitted)
+
+
+def test_a_band_may_be_declared():
+    f, band = function("Q, x", "np.linalg.solve(Q, x)"), 3 * np.eye(400) - np.eye(400, k=2)
+    jitted = assert_behaves_as(f, [band, np.ones(400)], gmc.jit(f, Q="Banded(0, 2), FullRank"))
+    assert jitted.program(band, np.ones(400)).flops < 100 * 400
+    with pytest.raises(gmc.PropertyError, match="Banded"):
+        planned(f, Q="Banded(0, 1)", check=True)(band, np.ones(400))
+
+
+def test_a_diagonal_that_is_returned_stays_sparse():
+    f, w = function("w", "sp.diags_array(w) @ sp.diags_array(w), w @ w"), np.ones(10**6)
+    assert planned(f)(w)[0].nnz == 10**6
