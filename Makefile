@@ -6,7 +6,7 @@ REV ?= HEAD
 ENGINE := $(shell find gmc/engine -name '*.h' -o -name '*.cpp')
 BUILD := pyproject.toml CMakeLists.txt $(ENGINE)
 
-.PHONY: bench paper smoke applications small recurrences functions regress test lint plans peers
+.PHONY: bench paper smoke applications small recurrences functions regress test test-slow test-all lint plans peers
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gmc needs Python 3.11 or later.")'
@@ -44,8 +44,15 @@ regress: $(VENV)/.base
 plans: $(VENV)/.base
 	$(BIN)/gmc-bench plans $(ARGS)
 
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 8
+
 test: $(TESTING)
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(TESTING)
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: test test-slow
 
 lint: $(TESTING) $(VENV)/.extra-lint
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 # Plans must not depend on whether this machine has been calibrated.
@@ -18,3 +19,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# They compile peers, start whole runs or a browser, or repeat other tests on another engine.
+SLOW = (
+    "baselines/test_peers.py",
+    "codegen/test_emitters.py::test_julia",
+    "engine/test_module.py::test_each_other_engine_passes_too",
+    "harness/commands/test_regress.py",
+    "harness/measuring/test_kinds.py",
+    "harness/measuring/test_peer_faults.py",
+    "harness/measuring/test_running.py",
+    "harness/presentation/test_report.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker("slow")

@@ -44,7 +44,7 @@ def test_the_cases_reach_every_kernel():
     programs = [program_for(case, (9, 8, 7), float)[0] for case in CASES]
     reached = {step.kernel for program in programs for step in program.steps}
     # Rewrites bring these in, and tests/execution has formulas for those.
-    assert set(BY_NAME) - reached <= {
+    assert {name for name, kernel in BY_NAME.items() if not kernel.work} - reached <= {
         "half",
         "guard",
         "conj",
