@@ -23,7 +23,7 @@ from gmc_harness.measuring.processes import pin_to, usable_cores
 def chain_options(description: str | None, count: int) -> argparse.Namespace:
     """Parse --seed and --count, and move to one thread on one core."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--seed", type=int, default=20261220, help="default: the reference run's")
+    parser.add_argument("--seed", type=int, default=20261220)
     parser.add_argument("--count", type=int, default=count)
     one_core()
     return parser.parse_args()
