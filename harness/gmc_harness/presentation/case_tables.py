@@ -1,7 +1,7 @@
 """What the README and the docs say of single calls, stacks, recurrences and functions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import pandas as pd
@@ -12,15 +12,15 @@ from gmc_harness.analysis.ratios import LOSS, WIN, tally
 from gmc_harness.analysis.summary import geometric_mean
 from gmc_harness.errors import BenchError
 from gmc_harness.experiments.kinds import CALL, FUNCTION, RECURRENCE, STACK
-from gmc_harness.measuring.contenders.implementations import SPECIALIZED, is_ours
+from gmc_harness.measuring.contenders.implementations import FIXED_SIZES, SPECIALIZED, is_ours
 from gmc_harness.presentation.doc_tables import duration, factor, listed, provenance, table
 
 _RIVALS = {
     "numpy": "NumPy",
     "jax": "JAX",
     "numba": "Numba",
-    "numba-loops": "Numba with loops written for the size",
-    "eigen-fixed": "Eigen with fixed sizes",
+    "numba-loops": "Numba's plain loops",
+    FIXED_SIZES: "fixed-size Eigen",
 }
 _MARKS = {WIN: "", LOSS: " (loss)"}
 
@@ -36,39 +36,48 @@ def _span(ratios: pd.DataFrame) -> str:
     return " to ".join(dict.fromkeys(map(str, (ratios["order"].min(), ratios["order"].max()))))
 
 
-def _against(ratios: pd.DataFrame, rivals: Sequence[str] = tuple(_RIVALS)) -> str:
-    """It names the rivals that are ahead too."""
-    means = {
-        _RIVALS[name]: geometric_mean(chosen).mean
-        for name in rivals
-        if len(chosen := ratios["speedup"][ratios["rival"] == name])
-    }
-    ahead = [f"{factor(mean)} as fast as {name}" for name, mean in means.items() if mean >= 1]
-    behind = [f"{factor(1 / mean)} slower than {name}" for name, mean in means.items() if mean < 1]
+def _against(ratios: pd.DataFrame, rivals: Collection[str] = tuple(_RIVALS)) -> str:
+    """It names `rivals`, and any other that wins a case, so that no mean hides a loss."""
+    ahead: list[str] = []
+    behind = []
+    for name, label in _RIVALS.items():
+        chosen = ratios[ratios["rival"] == name]
+        lost = tally(chosen["outcome"])[LOSS]
+        if chosen.empty or not (lost or name in rivals):
+            continue
+        if (mean := geometric_mean(chosen["speedup"]).mean) < 1:
+            behind.append(f"{factor(1 / mean)} slower than {label}")
+        else:
+            losses = f" (losing {lost} of {len(chosen)})" * bool(lost)
+            ahead.append(f"{factor(mean)} {'' if ahead else 'as fast '}as {label}{losses}")
     return ", but ".join(listed(each) for each in (ahead, behind) if each)
 
 
-def _sentence(published: Published, kind: str, opening: str, rivals: Sequence[str]) -> list[str]:
-    ratios, specialized = (_ratios(published, kind, each) for each in ("gmc", SPECIALIZED))
-    lines = [f"- {opening.format(_span(ratios))} is {_against(ratios)}."]
-    if rivals and (against := _against(specialized, rivals)):
-        lines.append(f"  With `specialize=True` it is {against}.")
+def _sentences(
+    published: Published, kind: str, openings: tuple[str, str], rivals: Collection[str]
+) -> list[str]:
+    ratios = _ratios(published, kind)
+    lines = [f"- {openings[0].format(_span(ratios))} is {_against(ratios)}."]
+    if against := _against(_ratios(published, kind, SPECIALIZED), rivals):
+        lines.append(f"  {openings[1]} is {against}.")
     return lines
 
 
 def small_headline(published: Published) -> list[str]:
     calls = _ratios(published, CALL)
-    # Eigen is timed inside C++, and so pays for no call from Python.
-    against = _against(calls, ("numpy", "jax", "numba"))
-    return [
-        f"- One call of a small formula under `gmc.jit`, at orders {_span(calls)}, is {against}.",
-        *_sentence(published, STACK, "On stacks, at orders {}, it", ("numba", "eigen-fixed")),
-    ]
+    # Eigen pays for no call from Python, and has only the lesser orders.
+    in_cpp, calls = calls[calls["rival"] == FIXED_SIZES], calls[calls["rival"] != FIXED_SIZES]
+    lines = [f"- One `jit` call at orders {_span(calls)} is {_against(calls)}."]
+    if len(in_cpp):
+        lines.append(f"  At orders {_span(in_cpp)} it is {_against(in_cpp)} inside C++.")
+    # Unlike `gmc`, it is given the tuned formula.
+    openings = "On stacks, at orders {}, it", "A tuned formula with `specialize=True`"
+    return lines + _sentences(published, STACK, openings, ("numba", FIXED_SIZES))
 
 
 def recurrences_headline(published: Published) -> list[str]:
-    opening = "On Kalman filters and like recurrences, at orders {}, `gmc.scan`"
-    return _sentence(published, RECURRENCE, opening, ("numba-loops",))
+    openings = "On Kalman filters and the like, at orders {}, `scan`", "Specialized, it"
+    return _sentences(published, RECURRENCE, openings, ("numba-loops",))
 
 
 def _outcomes(ratios: pd.DataFrame) -> str:
@@ -137,10 +146,10 @@ def functions_headline(published: Published) -> list[str]:
     if len(sized):
         speedups = [f"{figures(each)} at order {order}" for order, each in sized.groupby("order")]
         count = sized["case"].nunique()
-        parts.append(f"{count} unmodified functions of other packages by {listed(speedups)}")
+        parts.append(f"{count} functions of other packages by {listed(speedups)}")
     if len(loops):
-        parts.append(f"{len(loops)} programs with loops by {figures(loops)}")
-    return [f"- With nothing declared, `gmc.jit` speeds up {', and '.join(parts)}."]
+        parts.append(f"{len(loops)} loops of our own by {figures(loops)}")
+    return [f"- Once warm, `jit` speeds up {', and '.join(parts)}."]
 
 
 def functions(published: Published) -> list[str]:

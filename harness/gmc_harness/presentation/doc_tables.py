@@ -79,7 +79,7 @@ def _headline(published: Published) -> list[str]:
         (rivals, ""),
         (in_python, ""),
         (["numba", "jax"], ""),
-        (["scipy-plain"], "the paper's own plans carried out by plain SciPy calls"),
+        (["scipy-plain"], "the paper's plans as SciPy calls"),
     ):
         if found := [name for name in names if name in means]:
             ends = means[found].min(), means[found].max()
@@ -90,9 +90,12 @@ def _headline(published: Published) -> list[str]:
         raise BenchError(f"{run.folder} has none of the rivals that the headline names.")
     others = [_SYSTEMS.get(name, name) for name in published.outdated]
     field = f"rival other than {listed(others)}" if others else "rival"
-    won, undecided, lost = tally(summary.standings["outcome"]).values()
-    closing = f"Against the fastest {field} on each chain, it wins {won} and loses {lost}; "
-    closing += f"{undecided} are undecided."
+    outcomes = summary.standings["outcome"]
+    won, undecided, lost = tally(outcomes).values()
+    winners = summary.standings["rival"][outcomes == LOSS].value_counts()
+    to = listed([f"`{name}` ({count})" for name, count in winners.items()]) if lost else ""
+    closing = f"Against each chain's fastest {field}, it wins {won} and loses {lost}"
+    closing += f"{to and ', to '}{to}; {undecided} are undecided."
     for chain, loss in _confirmed_losses(summary).head(1).iterrows():
         closing += f" Its worst loss is {1 / loss.speedup:.2f}x, to `{loss.rival}`, "
         closing += f"on a chain of {duration(summary.seconds['gmc'][str(chain)])}."

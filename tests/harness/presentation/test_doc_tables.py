@@ -113,14 +113,34 @@ def test_each_stored_run_fills_its_own_passages(tmp_path):
     text = written(tmp_path / REFERENCE, *names)
     for part in (
         "On 2 threads, on 8 random chains, it is 1.20x as fast",
-        "at orders 2 to 4, is 1.60x as fast as NumPy and 1.20x as fast as Numba.",
-        "With `specialize=True` it is 1.50x as fast as Numba.",
+        "call at orders 2 to 4 is 1.60x as fast as NumPy and 1.20x as Numba.",
+        "A tuned formula with `specialize=True` is 1.50x as fast as Numba.",
         "| Its speedup over `numba` | 1.50 | 1.50 | 1.50 (1.50 to 1.50) | 1.50 | 14, 0, 0 |",
-        "1.20x as fast as JAX, but 1.25x slower than Numba with loops",
-        "0.80x (0 won, 0 undecided, 1 lost) at order 300, and 1 programs with loops by 0.80x",
+        "1.20x as fast as JAX, but 1.25x slower than Numba's plain loops",
+        "0.80x (0 won, 0 undecided, 1 lost) at order 300, and 1 loops of our own by 0.80x",
         "| `size` | whole | 2 ms | 0.80 (loss) | 20 ms | whole | 4 ms | 0.80 (loss) | 20 ms |",
     ):
         assert part in text
+
+
+def test_no_mean_hides_a_rival_that_wins(tmp_path):
+    def at_order_two(record):
+        for sample in record["samples"]:
+            if sample[0] in ("jax", "eigen-fixed") and record["problem"].endswith("-2"):
+                sample[1] *= 0.2 if sample[0] == "jax" else 0.01
+
+    sizes = {"orders": [2, 4]}
+    for run, last, table in (
+        ("small", "eigen-fixed", {"calls": sizes, "stacks": sizes}),
+        ("recurrences", "numba-loops", {"recurrences": sizes}),
+    ):
+        names = ["gmc", "gmc-specialized", "jax", last]
+        settings = {"processes": 1, "chains": [], "manifest": {"revisions": revisions(names)}}
+        made_up_run(tmp_path / run, noise=0, names=names, edit=at_order_two, **settings, **table)
+    text = written(tmp_path / REFERENCE, "small-headline", "recurrences-headline")
+    assert "call at orders 2 to 4 is 1.34x as fast as JAX (losing 7 of 14)." in text
+    assert "it is 2.5x slower than fixed-size Eigen inside C++." in text
+    assert "it is 2.0x as fast as Numba's plain loops, but 1.49x slower than JAX." in text
 
 
 @pytest.mark.parametrize(("repetitions", "cell"), [(2, "not known"), (5, "1.50x")])
@@ -161,4 +181,5 @@ def test_only_a_confirmed_loss_is_published(tmp_path, stage):
         "| Worst loss | 1.50x",
         "| chain001 | 3 ms | 1.50",
     )
+    assert "loses 8, to `multi_dot` (8);" in text
     assert [each in text for each in claims] == [stage == CONFIRMATION] * 3
