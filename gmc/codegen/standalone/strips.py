@@ -97,7 +97,7 @@ class Strips:
     def turned(self, a: Matrix, run: Run, columns: Sequence[int]) -> list[str]:
         """A vector for each row of a block, by rounds of shuffles that all rows share."""
         width = Run(0, len(columns)).width
-        lanes = {}
+        lanes: dict[tuple[int, int], _Lane] = {}
         for j in range(width):
             if j < len(columns):
                 source = self._named(self.load(a, run, columns[j]), run.width)
@@ -186,10 +186,10 @@ class Strips:
         """A vector with these entries at these positions, by a tree of shuffles."""
         # Widths double one at a time, or GCC goes through memory.
         narrow = {k: each for k, each in placed.items() if 2 * each.width < width}
-        for half in (range(width // 2), range(width // 2, width)):
-            if part := {k - half[0]: narrow[k] for k in half if k in narrow}:
+        for side in (range(width // 2), range(width // 2, width)):
+            if part := {k - side[0]: narrow[k] for k in side if k in narrow}:
                 merged = self._merge(part, width // 2)
-                placed = placed | {k + half[0]: _Lane(merged, width // 2, k) for k in part}
+                placed = placed | {k + side[0]: _Lane(merged, width // 2, k) for k in part}
         sources = list(dict.fromkeys(each[:2] for each in placed.values()))
         if len(sources) > 2 or sources[0][1] != sources[-1][1]:
             for half in (sources[: len(sources) // 2], sources[len(sources) // 2 :]):
