@@ -83,6 +83,9 @@ struct View;
 
 // Code for exact sizes. It takes the slots, and returns a bit for each lane that it has doubts on.
 using Built = unsigned (*)(const View*);
+// The same on whole blocks of a stack, from a member on. It returns how many members it has done.
+struct Argument;
+using BuiltOnBlocks = Index (*)(const Argument*, char* const* outputs, Index first, Index count);
 
 struct Code {
   ElementType type;
@@ -97,6 +100,7 @@ struct Code {
   // If the only instruction is `built`, the slots are the inputs and then the outputs. Either
   // function may be null. The ordinary instructions redo any problem that is in doubt.
   Built single, in_lanes;
+  BuiltOnBlocks on_blocks;
   const Code* ordinary;
 };
 

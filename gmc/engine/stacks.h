@@ -32,8 +32,20 @@ Outcome run_stack(const Code& code, Stack& stack, Context& context) {
     return runner.run(first, least(size, stack.end - first), own);
   };
   auto run_blocks = [&](Index first, Index count, Context& own) {
+    const Index end = first + count;
+    // Built code does the whole blocks that it can, and leaves each other one to the runner.
+    auto next_left = [&](Index block) {
+      if (!code.on_blocks || in_lanes != bool(code.in_lanes) || stack.dimensions > 1) return block;
+      Index whole = least(end, (stack.end - stack.first) / size) - block;
+      if (whole < 1) return block;
+      Index member = stack.first + block * size;
+      Index done = code.on_blocks(stack.inputs, stack.outputs, member, whole * size) / size;
+      __builtin_memset(is_unsettled.data + block, 0, size_t(done));
+      return block + done;
+    };
+    if ((first = next_left(first)) == end) return;
     with_runner([&](auto&& runner) {
-      for (Index block = first; block < first + count; block++) {
+      for (Index block = first; block < end; block = next_left(block + 1)) {
         is_unsettled.data[block] = failed(run_block(runner, block, own));
       }
     });

@@ -43,7 +43,8 @@ class Routine:
     """Steps as the engine's instructions. With `own_kernels_only`, BLAS gets no product.
 
     With `specialize`, one instruction calls code that is built for these steps, where that pays.
-    It is for lanes if the routine `is_stack`. The `ordinary` routine then has the instructions.
+    It is for lanes if the routine `is_stack`, unless it goes `one_by_one`. The `ordinary` routine
+    then has the instructions.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class Routine:
         *,
         own_kernels_only: bool = False,
         specialize: bool = False,
+        one_by_one: bool = False,
         **options: bool,
     ) -> None:
         self.inputs, self.outputs, self._is_by_rows = inputs, outputs, specialize
@@ -73,8 +75,9 @@ class Routine:
         if not specialize or options.get("keeps_scalars"):
             return
         steps, outputs = instructions.without_scalar_outputs(steps, outputs)
-        in_lanes = options.get("is_stack", False)
-        if addresses := specializing.build(steps, inputs, outputs, dtype, in_lanes):
+        is_stack = options.get("is_stack", False)
+        in_lanes = is_stack and not one_by_one
+        if addresses := specializing.build(steps, inputs, outputs, dtype, is_stack, in_lanes):
             built = instructions.encode_built(steps, inputs, outputs)
             self.native = engine.native.Routine(
                 element_type,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gmc import engine
+from gmc import engine, specializing
 from gmc.codegen.routine import handed_over
 from gmc.errors import Error, ShapeError, in_member
 from gmc.execution.gathering import Gathering
@@ -98,6 +98,9 @@ class NativeStack(Gathering):
         self._shared = preparation(later, known, self._needed, dtype, specialize) if later else None
         stacked = [value for value in self._arguments if not value.constant]
         outputs = [value for _, value in plan.outputs]
+        one_by_one = specialize and not specializing.suits_lanes(
+            plan.steps, stacked + outputs, dtype
+        )
         self._routine = Routine(
             plan.steps,
             stacked + self._needed,
@@ -105,12 +108,15 @@ class NativeStack(Gathering):
             dtype,
             is_stack=True,
             specialize=specialize,
+            one_by_one=one_by_one,
         )
         values = [*stacked, *self._needed, *outputs]
         elements = sum(value.elements for value in values) + self._routine.workspace
         shapes = [value.shape for value in (*values, *(step.result for step in plan.steps))]
+        is_built = self._routine.native is not self._routine.ordinary
         self._in_lanes = (
             dtype.kind == "f"
+            and not (one_by_one and is_built)
             and max(map(min, shapes)) <= _LARGEST_IN_LANES
             and max(map(max, shapes)) <= _LONGEST_IN_LANES
             and elements <= _MOST_ELEMENTS_IN_LANES
@@ -118,7 +124,7 @@ class NativeStack(Gathering):
         own_elements = elements - sum(value.elements for value in self._needed)
         self._work = plan.flops / 2 * (4 if dtype.kind == "c" else 1)
         self._work += _WORK_OF_AN_ELEMENT * own_elements
-        self._work += 0 if self._in_lanes else _WORK_OF_A_STEP * len(plan.steps)
+        self._work += 0 if self._in_lanes or is_built else _WORK_OF_A_STEP * len(plan.steps)
 
     @staticmethod
     def suits(plan: Plan) -> bool:

@@ -6,7 +6,7 @@ from gmc.kernels.kinds import Storage
 from gmc.planner.exact import LARGEST_SIZE
 from gmc.planner.plan import Step, Value
 from gmc.runtime.library import DType
-from gmc.specializing import libraries, source
+from gmc.specializing import blocks, libraries, source
 
 _HELD_AS_ARRAYS = (Storage.DENSE, Storage.DIAGONAL)
 _READABLE = (*_HELD_AS_ARRAYS, Storage.SCALAR, Storage.LU)
@@ -14,11 +14,25 @@ _READABLE = (*_HELD_AS_ARRAYS, Storage.SCALAR, Storage.LU)
 _LARGEST_PRODUCT = 20
 
 
+def suits_lanes(steps: Sequence[Step], moved: Sequence[Value], dtype: DType) -> bool:
+    """Products fill their vectors without lanes, and so save turning the `moved` values.
+
+    A factorization does not, since each pivot waits for the last. The unit is about a nanosecond.
+    """
+    width = source.vector_bytes() // dtype.itemsize
+    size, flops = max(max(value.shape) for value in moved), sum(step.flops for step in steps)
+    dividing = [step for step in steps if step.entry.factors or step.entry.divides]
+    pivots = sum(step.special_first[0].shape[0] for step in dividing)
+    alone = 8 * pivots + 0.18 * (flops - sum(s.flops for s in dividing)) / min(size, width)
+    return size < 4 or (1.2 * sum(value.elements for value in moved) + flops / 4) / width < alone
+
+
 def build(
     steps: Sequence[Step],
     inputs: Sequence[Value],
     outputs: Sequence[Value],
     dtype: DType,
+    is_stack: bool,
     in_lanes: bool,
 ) -> tuple[int, ...]:
     """The addresses of the functions in the engine's `Code`, or none if nothing is built."""
@@ -34,6 +48,6 @@ def build(
     is_products = not any(step.entry.factors or step.entry.divides for step in steps)
     if is_products and max(max(value.shape) for value in values) > _LARGEST_PRODUCT:
         return ()
-    text = source.emit(steps, inputs, outputs, dtype, in_lanes)
-    names = (source.ENTRY * (not in_lanes), source.ENTRY * in_lanes)
+    text = source.emit(steps, inputs, outputs, dtype, is_stack, in_lanes)
+    names = (source.ENTRY * (not in_lanes), source.ENTRY * in_lanes, blocks.ENTRY * is_stack)
     return libraries.addresses_of(names, text) if text else ()

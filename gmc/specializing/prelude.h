@@ -17,6 +17,8 @@ typedef struct {
 
 #define INLINE static inline __attribute__((always_inline))
 
+#define APART static __attribute__((noinline))
+
 #if LANES == 1
 typedef REAL lanes;
 typedef double wide;
@@ -82,7 +84,7 @@ INLINE int is_by_rows(View a, int columns)
     return a.down == columns && a.across == 1;
 }
 
-static __attribute__((noinline)) void copy(View from, View to, int rows, int columns)
+APART void copy(View from, View to, int rows, int columns)
 {
     for (int i = 0; i < rows; i++) {
         for (int j = 0; j < columns; j++) {
@@ -100,3 +102,44 @@ INLINE View by_rows(View a, lanes *room, int rows, int columns, int fills)
     if (fills) copy(a, laid, rows, columns);
     return laid;
 }
+
+typedef struct {
+    char *data;
+    long long down, across;
+    const long long *steps;
+} Argument;
+
+INLINE int lies_by_rows(Argument a, long long rows, long long columns, long long size)
+{
+    return (rows == 1 || a.down == columns * size) && (columns == 1 || a.across == size) &&
+           ((__UINTPTR_TYPE__)a.data | *a.steps) % size == 0;
+}
+
+#if LANES > 1
+typedef REAL loose __attribute__((vector_size(BYTES), aligned(1), may_alias));
+typedef REAL loose_real __attribute__((aligned(1), may_alias));
+typedef double loose_double __attribute__((aligned(1), may_alias));
+
+INLINE int is_packed(Argument a, long long rows, long long columns)
+{
+    const long long size = sizeof(REAL);
+    return *a.steps == rows * columns * size && lies_by_rows(a, rows, columns, size);
+}
+
+APART void spread(Argument a, lanes *to, int rows, int columns)
+{
+    for (int i = 0; i < rows; i++) {
+        for (int j = 0; j < columns; j++) {
+            to[i * columns + j] = EACH(*(const loose_real *)(a.data + i * a.down + j * a.across));
+        }
+    }
+}
+
+/* A square of entries, which may lie beyond the array. */
+INLINE void fetch(const REAL *array, ptrdiff_t first)
+{
+    __UINTPTR_TYPE__ start = (__UINTPTR_TYPE__)array + first * sizeof(REAL);
+#pragma GCC unroll 16
+    for (int at = 0; at < LANES * BYTES; at += 64) __builtin_prefetch((const char *)(start + at));
+}
+#endif

@@ -21,7 +21,7 @@ from gmc.codegen.standalone.writer import Writer
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import Step, Value
 from gmc.runtime.library import DType
-from gmc.specializing import headroom
+from gmc.specializing import blocks, headroom
 
 ENTRY = "gmc_built"
 WRITERS = {**kernels.WRITERS, "headroom": headroom.write}
@@ -33,6 +33,7 @@ _LEAST_IN_VECTORS = 4
 # A thread may have little stack, and a long function takes long to compile.
 _MOST_STACK_BYTES = 96 * 1024
 _MOST_LINES = 12_000
+_MOST_INLINED = 300
 
 
 def emit(
@@ -40,10 +41,11 @@ def emit(
     inputs: Sequence[Value],
     outputs: Sequence[Value],
     dtype: DType,
+    is_stack: bool,
     in_lanes: bool,
 ) -> str | None:
     """None if the code would be too large."""
-    count, margin = _vector_bytes() // dtype.itemsize, _MARGINS[dtype.itemsize]
+    count, margin = vector_bytes() // dtype.itemsize, _MARGINS[dtype.itemsize]
     lanes = count if in_lanes else 1
     names = {value: f"a{n}" for n, value in enumerate((*inputs, *outputs))}
     parameters = [(value, name) for value, name in names.items() for name in _arrays(value, name)]
@@ -77,22 +79,31 @@ def emit(
         for v, name in parameters
     ]
     scalars = [f"wide {name} = *{name}_at;" for value, name in parameters if is_scalar(value)]
-    is_double = dtype == np.float64
+    given = parameters[: -len(outputs)]
+    is_double, linkage = (
+        dtype == np.float64,
+        "APART" if is_stack and len(lines) > _MOST_INLINED else "INLINE",
+    )
     return "\n".join(
         [
             f"#define REAL {'double' if is_double else 'float'}",
             f"#define INTEGER {'long long' if is_double else 'int'}",
             f"#define F(function) function{'' if is_double else '##f'}",
-            f"#define BYTES {_vector_bytes()}",
+            f"#define BYTES {vector_bytes()}",
             f"#define LANES {lanes}",
             _prelude(),
-            *_function(f"INLINE unsigned compute({', '.join(declared)})", [*scalars, *lines]),
+            *_function(
+                f"{linkage} unsigned compute({', '.join(declared)})",
+                [*scalars, *lines],
+            ),
             *_entry(parameters, outputs),
+            *(blocks.in_lanes(given, outputs, lanes) if in_lanes else []),
+            *(blocks.one_by_one(given, outputs) if is_stack and not in_lanes else []),
         ]
     )
 
 
-def _vector_bytes() -> int:
+def vector_bytes() -> int:
     return _VECTOR_BYTES.get(engine._choice, 16)
 
 

@@ -49,8 +49,10 @@ def test_every_kernel(built_only, case, sizes, dtype):
     assert_right(program_for(case, sizes, np.dtype(dtype))[0])
 
 
+@pytest.mark.parametrize("in_lanes", [False, True])
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_blocks_with_doubts_in_any_layout(dtype):
+def test_blocks_with_doubts_in_any_layout(monkeypatch, in_lanes, dtype):
+    monkeypatch.setattr(gmc.specializing, "suits_lanes", lambda *_: in_lanes)
     rng = np.random.default_rng(0)
     a, b = (rng.random((2, 100, 6, 6)) + 3 * np.eye(6)).astype(dtype)
     # Its pivots are out of range.

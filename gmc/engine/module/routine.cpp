@@ -239,10 +239,10 @@ PyObject* create(PyTypeObject* type, PyObject* arguments, PyObject*) {
   PyObject *records, *make_error, *fallback;
   long long element_type, inputs, workspace, kept;
   int own_kernels_only;
-  unsigned long long single = 0, in_lanes = 0;
-  if (!PyArg_ParseTuple(arguments, "LO!LLLOOp|KK", &element_type, &PyTuple_Type, &records, &inputs,
+  unsigned long long single = 0, in_lanes = 0, on_blocks = 0;
+  if (!PyArg_ParseTuple(arguments, "LO!LLLOOp|KKK", &element_type, &PyTuple_Type, &records, &inputs,
                         &workspace, &kept, &make_error, &fallback, &own_kernels_only, &single,
-                        &in_lanes)) {
+                        &in_lanes, &on_blocks)) {
     return nullptr;
   }
   Code code{};
@@ -265,6 +265,7 @@ PyObject* create(PyTypeObject* type, PyObject* arguments, PyObject*) {
     code.ordinary = &reinterpret_cast<RoutineObject*>(ordinary)->code;
     code.single = reinterpret_cast<Built>(single);
     code.in_lanes = reinterpret_cast<Built>(in_lanes);
+    code.on_blocks = reinterpret_cast<BuiltOnBlocks>(on_blocks);
   }
   code.type = ElementType(element_type), code.input_count = inputs;
   code.workspace = workspace, code.kept = kept;
