@@ -42,11 +42,11 @@ checks+=" -fno-sanitize=null,pointer-overflow,object-size --param=asan-instrumen
 build asan address,undefined
 for set in $(sanitized asan -c 'import gmc; print(gmc.engine.native.INSTRUCTION_SETS)'); do
     echo "AddressSanitizer and UBSan, $set"
-    GMC_ENGINE=$set sanitized asan "${pytest[@]}" tests/engine/test_{kernels,stacks,module,pivots,scan}.py \
-        tests/structured tests/planner/test_structure.py "$@"
-    CC="env -u LD_PRELOAD gcc $checks" GMC_ENGINE=$set \
-        sanitized asan "${pytest[@]}" tests/specializing/test_{results,accuracy}.py "$@"
+    GMC_ENGINE=$set sanitized asan "${pytest[@]}" tests/engine/test_{kernels,stacks,module,pivots,scan}.py "$@"
 done
+echo "AddressSanitizer and UBSan, structure and specialized code"
+sanitized asan "${pytest[@]}" tests/structured tests/{planner,tracing}/test_structure.py tests/tracing/test_questions.py "$@"
+CC="env -u LD_PRELOAD gcc $checks" sanitized asan "${pytest[@]}" tests/specializing/test_{results,accuracy}.py "$@"
 
 build tsan thread
 echo "ThreadSanitizer"
