@@ -89,6 +89,10 @@ class Node:
         return self.ndim == 2 and 1 not in self.shape
 
     @property
+    def has_unknown_layout(self) -> bool:
+        return self.has_layout and not self.order
+
+    @property
     def is_weak(self) -> bool:
         return not isinstance(self.element, np.dtype)
 

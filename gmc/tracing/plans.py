@@ -154,6 +154,10 @@ class Graph:
         name_of: Callable[[Node], str],
         hoped: Mapping[Node, tuple[str, ...]] | None = None,
     ) -> Plan:
+        # In a formula the result of cho_factor stands for its matrix, which suits cho_solve alone.
+        read = [each for node in self.nodes if node.kind != "definite" for each in node.operands]
+        if any(each.kind == "cho_factor" for each in (*read, *self.wanted)):
+            raise FormulaError("its factors are needed")
         built: dict[Node, Expression] = {}
         outputs: list[Output] = []
         sources: dict[str, int] = {}
@@ -167,8 +171,6 @@ class Graph:
             else:
                 expression = _expression(node, *(built[each] for each in node.operands))
             # A loop doubles its formula with each pass, unless results on the way get a name.
-            if node in self.wanted and node.kind in ("cho_factor", "definite"):
-                raise FormulaError("its factors are needed")
             if node in self.wanted or expression.is_large:
                 places[node] = len(outputs)
                 expression = Output(self._output_name(node, len(outputs)), expression)

@@ -19,6 +19,7 @@ RULES = {
     id(function): rule
     for function, rule in (operations.RULES | solvers.RULES | {np.einsum: einsum}).items()
 }
+_PARTS = ("diagonal", "slice")
 _FALLIBLE = frozenset(
     (
         np.linalg.inv,
@@ -53,7 +54,8 @@ class Handle:
     """What the function holds in place of one array object. An update in place changes its node.
 
     A view keeps the handle that owns its memory, and `derive` makes it from that one's array. A
-    diagonal or a slice does not keep it, so a product that nothing else holds need not be formed.
+    diagonal or a slice does not keep it, so a product that nothing else holds need not be formed,
+    unless a change could then miss another view.
     """
 
     __slots__ = ("__weakref__", "_derive", "_node", "_owner", "_viewed")
@@ -115,16 +117,29 @@ class Tape:
         if type(result) is tuple:
             return [self.hold(each) if type(each) is Node else each for each in result]
         handle = self.hold(result)
-        is_diagonal = result.kind in ("diagonal", "slice")
-        if isinstance(first, Handle) and (is_diagonal or function in operations.VIEWS):
+        is_part = result.kind in _PARTS
+        if isinstance(first, Handle) and (is_part or function in operations.VIEWS):
             owner = first if first._owner is None else first._owner
             before = None if first._owner is None else first._derive
             handle._derive = lambda array: function(
                 before(array) if before else array, *arguments[1:], **named
             )
             handle._viewed = weakref.ref(owner)
-            handle._owner = None if is_diagonal else owner
+            handle._owner = None if is_part and not owner._derive else owner
+            if is_part and self._has_structure:
+                self._join_overlapping(handle, owner)
         return handle
+
+    def _join_overlapping(self, part: Any, owner: Handle) -> None:
+        others: list[Any] = [
+            each
+            for each in self.held()
+            if each is not part and each._viewed() is owner and each._node.kind in _PARTS
+        ]
+        for other in others:
+            memory = np.empty(owner._node.shape, bool)
+            if np.shares_memory(part._derive(memory), other._derive(memory)):
+                part._owner = other._owner = owner
 
     def update(self, function: Any, target: Handle, other: object) -> None:
         """Record `target += other` or the like, where no other array shares its memory."""

@@ -43,6 +43,14 @@ def with_comprehension(F, zs):
     return np.array([solve(F @ F.T + np.outer(z, z), F @ z) for z in zs])
 
 
+def with_stores(F, zs):
+    x, xs = np.ones(5), np.empty_like(zs)
+    for t, z in enumerate(zs):
+        x = F @ F.T @ x + inv(F) @ z
+        xs[t] = F @ x + z
+    return xs
+
+
 def with_unknown_call(F, zs):
     x, noise = zs[0], iter(zs)
     for _ in zs:
@@ -68,7 +76,8 @@ class State:
 
 @needs_engine
 @pytest.mark.parametrize(
-    "function", [with_for, with_while, with_comprehension, with_unknown_call, with_method]
+    "function",
+    [with_for, with_while, with_comprehension, with_stores, with_unknown_call, with_method],
 )
 def test_each_pass_is_one_plan_with_nothing_declared(function, runs):
     jitted = assert_behaves_as(function, (F, ZS), gmc.jit(function), calls=5)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from gmc.tracing import costs
 from support.jitted import assert_behaves_as, defined, eager, planned
+from support.trials.structures import structure_at_any_size
 
 ORDER = 4
 # M and V are a matrix and a vector, m and v places that hold one, S a scalar, and D is definite.
@@ -31,8 +32,11 @@ OTHERS = {
         scipy.linalg.solve(D, M, assume_a='pos'); scipy.linalg.solve_triangular(D, M)
         scipy.linalg.cho_solve(scipy.linalg.cho_factor(D), M); np.array(M); [M, M][1]
         scipy.linalg.lu_solve(scipy.linalg.lu_factor(D), M); np.linalg.inv(singular)
-        (M if S > 0.123 else M); spoil(M); (lambda: a.T)(); s.computed""",
-    "V": "(M)[0]; (M)[:, 1]; (M).sum(axis=0); np.linalg.solve(singular, V)",
+        (M if S > 0.123 else M); spoil(M); (lambda: a.T)(); s.computed; (M)[:, ::-1][::-1]
+        np.kron((M)[:2, :2], (M)[2:, 2:]); np.hstack([M, M])[:, 2:6]; np.ascontiguousarray(M)
+        np.triu(scipy.linalg.cho_factor(np.kron((D)[:2, :2], (D)[2:, 2:]))[0])""",
+    "V": """(M)[0]; (M)[:, 1]; (M).sum(axis=0); np.linalg.solve(singular, V); (M)[1:][0]
+        (V)[::-1]; np.linalg.lstsq(D, V)[0]""",
     "S": "float(S); (M)[1, 0]",
     "D": "definite(M)",
 }
@@ -158,6 +162,12 @@ def check_program(seed, is_pure, wrap, writer=Writer):
 @given(st.integers(0, 2**32), st.sampled_from([planned, planned, eager]))
 def test_a_program_with_effects_behaves_as_it_does_undecorated(seed, wrap):
     check_program(seed, False, wrap)
+
+
+@given(st.integers(0, 2**32))
+def test_slices_and_blocks_of_any_size_behave_as_they_do_undecorated(seed):
+    with structure_at_any_size():
+        check_program(seed, False, planned)
 
 
 def check_loop(seed):

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import spsolve
 import gmc
 from gmc.tracing.structure.sparse import KINDS
 from support.jitted import assert_behaves_as, defined, eager, planned
-from support.trials.structures import structure_at_any_size
+from support.trials.structures import scrambled, structure_at_any_size
 
 rng = np.random.default_rng(0)
 SCOPE = {"np": np, "la": la, "sp": sp, "spsolve": spsolve}
@@ -80,6 +80,9 @@ DENSE = [
     ("np.linalg.det(np.kron(A, B) / 2)", "det"),
     ("np.linalg.cholesky(np.kron(A, B)) @ y", "trmm"),
     ("la.cho_factor(np.kron(A, B))", None),
+    ("np.log(np.diag(la.cho_factor(np.kron(A, B) + np.eye(144))[0])).sum()", None),
+    ("la.cho_factor(np.kron(A, B) + np.eye(144))[0][0, 0]", None),
+    ("np.trace(la.cho_factor(la.block_diag(A, B))[0])", None),
     ("np.linalg.solve(la.block_diag(A, B), y[:24])", "slice"),
     ("np.linalg.solve(np.block([[A, np.zeros((12, 12))], [B, A]]), y[:24])", "slice"),
     ("np.hstack([A, B]) @ np.vstack([B, A]), np.concatenate([A, B], axis=-1)", "block"),
@@ -109,10 +112,50 @@ def test_dense_structure_is_planned_and_holds_for_any_later_values(expression, k
         assert_behaves_as(f, [np.zeros((12, 12)), spd(12), y, 0.0], jitted)
 
 
-def test_a_slice_that_outlives_its_array_stays_a_view():
-    f = function("A", "C = A @ A", "row = C[1]", "row[0] = 7.0", "C, row")
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ("row = C[1]", "row[0] = 7.0", "C, row"),
+        ("row = C[1]", "C[1, 0] = 7.0", "row"),
+        ("tail = C[0][2:]", "tail *= 2", "C"),
+        ("d = np.diag(C[:3, :3])", "C[0, 0] = 7.0", "d"),
+        ("row, column = C[0], C[:, 0]", "str(1)", "row[0] = 7.0", "column"),
+        ("row, d = C[0], np.diag(C)", "str(1)", "row[0] = 7.0", "d"),
+        ("V = C[:3].T", "C[0, 1] = 7.0", "2 * V"),
+        ("V = C.T", "C[0, 1] = 7.0", "A[...] = V", "None"),
+        ("V = np.ascontiguousarray(C[:, :3])", "V[0, 0] = 7.0", "C"),
+        ("np.ascontiguousarray(np.hstack([C.T, A.T]))",),
+        ("2 * np.cos(np.hstack([C.T, A.T]))",),
+    ],
+)
+def test_views_and_copies_of_a_computed_array_share_what_numpys_do(lines):
     with structure_at_any_size():
-        assert_behaves_as(f, [spd(5)])
+        assert_behaves_as(function("A", "C = A @ A", *lines), [rng.random((5, 5))], calls=1)
+
+
+def test_slices_that_do_not_overlap_leave_the_rest_unformed():
+    f, a = function("A", "C = A @ A", "C[0], C[1], C[2, 2]"), rng.random((200, 200))
+    assert assert_behaves_as(f, [a]).program(a).flops < 200**3 / 10
+
+
+def test_a_store_into_the_entries_of_a_sparse_matrix_is_seen():
+    f, a = function("A, entries", "entries *= 2", "A @ A"), sp.csr_array(scattered(9))
+    np.testing.assert_allclose(planned(f)(a, a.data).toarray(), (a @ a).toarray())
+
+
+@pytest.mark.parametrize("result", ["A.copy()", "2 * A", "(x @ x) * A", "A.tocsc()", "A + A.T"])
+@pytest.mark.parametrize("kind", [sp.coo_array, sp.csr_array])
+def test_a_sparse_result_without_a_product_is_stored_as_scipy_stores_it(result, kind):
+    f = function("A, x", f"B = {result}", "B.data[:] = np.arange(B.nnz)", "B")
+    a = kind(scrambled(scattered(40), rng))
+    a.data[3] = 0
+    assert_behaves_as(f, [a, np.ones(40)])
+
+
+def test_lstsq_takes_a_cutoff_of_zero_for_the_precision():
+    f = function("A, y", "np.linalg.lstsq(A, y, rcond=0.0)[0]")
+    with structure_at_any_size():
+        assert_behaves_as(f, [np.diag([1, 1, 1e-18]), np.ones(3)])
 
 
 def test_a_sparse_matrix_that_changes_in_a_loop_is_noticed():

@@ -184,6 +184,8 @@ def _solution(inverse: Node, b: object, order: str) -> tuple[Any, ...]:
 
 
 def _lstsq(a: Node, b: object, /, rcond: object = None) -> tuple[Any, ...]:
+    if isinstance(rcond, float) and not rcond:
+        raise Unsupported("a cutoff of 0, which LAPACK replaces")
     default = max(array_node(a).shape) * float(np.finfo(float).eps)
     return _solution(_pseudoinverse(a, default if rcond is None else rcond, ""), b, "C")
 

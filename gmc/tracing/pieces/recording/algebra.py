@@ -49,8 +49,11 @@ class Algebra:
     def read(self, value: Any) -> None:
         """Before a use of the entries of each array in `value`."""
         for each in flattened(value) if self.has_written else ():
-            if kind_of(each) is np.ndarray and (each._viewed() or each).step:
-                raise Unsupported("a use of an array after a store")
+            is_array = kind_of(each) is np.ndarray or kind_of(each) in sparse.KINDS
+            while is_array and each:
+                if each.step:
+                    raise Unsupported("a use of an array after a store")
+                each = each._viewed()
 
     def node_of(self, value: Any) -> Any:
         if isinstance(value, np.generic):

@@ -92,6 +92,8 @@ class Arrays(Algebra):
     ) -> Any:
         operands = (*arguments, *named.values())
         terms = [each for each in flattened(operands) if type(each) is Term]
+        if any(not is_known(t) and t._node and t._node.has_unknown_layout for t in terms):
+            raise Unsupported(f"{name_of(function)} of an array whose layout is not known")
         by_term = {each: sample_of(each) for each in terms}
         values = mapped(lambda each: by_term[each] if type(each) is Term else each, operands)
         call = values[: len(arguments)], dict(zip(named, values[len(arguments) :], strict=True))
@@ -108,6 +110,9 @@ class Arrays(Algebra):
         if is_view and made and arrays and not shared and any(map(is_deferred, arrays)):
             shared = list(arrays)
         if same := [term for term, each in arrays.items() if each is result]:
+            # The sample of a deferred view is contiguous, and the view may not be.
+            if is_deferred(same[0]) and same[0]._derive and (named or function not in _LOOKS):
+                raise Unsupported(f"{name_of(function)} of a view")
             return same[0]
         if not (is_view and shared):
             self.read(operands)
@@ -168,6 +173,8 @@ class Arrays(Algebra):
     def _write(self, reason: str, target: Step, value: Any) -> None:
         """Only a store that can neither fail nor warn may wait until the end."""
         self.script.interrupt(reason)
+        if is_deferred(value):
+            self.read(value)
         array, given = target.sample, sample_of(value)
         is_real = isinstance(given, int | float | np.integer | np.floating)
         if is_real and array.dtype.kind in "fc" and type(given) not in (float, array.dtype.type):

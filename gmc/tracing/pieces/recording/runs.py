@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gmc.tracing.nodes import Unsupported
+from gmc.tracing.nodes import Node, Unsupported
 from gmc.tracing.parameters import Parameters
 from gmc.tracing.pieces.recording.arrays import Arrays
 from gmc.tracing.pieces.recording.interpreter import Interpreter
@@ -73,7 +73,7 @@ class _Reader(Interpreter):
         kind = type(value)
         if kind is Term:
             return self.script.pinned(value)
-        is_ours = kind.__module__.startswith("gmc.tracing") and kind is not Step
+        is_ours = kind.__module__.startswith("gmc.tracing") and kind not in (Step, Node)
         if is_ours or isinstance(value, Iterator):
             raise Unsupported("a method, an inner function or an iterator that is kept")
         if not issubclass(kind, tuple | list | dict | slice):

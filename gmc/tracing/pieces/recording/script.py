@@ -133,6 +133,8 @@ class Script:
         self.place: Place | None = None
         self.has_branched = False
         self._loaded: dict[int, Any] = {}
+        # Their slices must still find them when no variable holds them any more.
+        self._pinned: list[Term] = []
 
     @property
     def seconds(self) -> float:
@@ -214,6 +216,7 @@ class Script:
     def pinned(self, term: Term) -> Step:
         """The step that gives the very array, which may then be changed through an alias."""
         if term.step is None:
+            self._pinned.append(term)
             owner: Any = term._viewed()
             parts = ("{}({})", term._derive, self.pinned(owner)) if owner else ("{}", term._node)
             term.step = self.step(*parts, sample=blank_like(term._node), aliases=True)

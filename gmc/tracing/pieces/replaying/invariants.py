@@ -143,7 +143,7 @@ def _is_thin(node: Node) -> bool:
 
 
 def _is_factored(node: Node) -> bool:
-    if node.kind != "solve" or node.detail or (node.has_layout and not node.order):
+    if node.kind != "solve" or node.detail or node.has_unknown_layout:
         return False
     matrix = node.operands[0].operands[0]
     while matrix.kind in ("transpose", "same"):

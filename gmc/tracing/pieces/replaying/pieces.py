@@ -97,7 +97,7 @@ class Chooser:
         gain -= costs.FINITE * sum(each.size for each in (*inspected(graph), *graph.wanted))
         is_small = work < costs.SMALL
         may_gain = gain > 0 if is_small else costs.multiplications(nodes) > 0
-        if any(node.has_layout and not node.order for node in graph.wanted):
+        if any(node.has_unknown_layout for node in graph.wanted):
             self._left(graph, "the layout of a result is not known")
             return None
         if not (may_gain or self.insists or self._report):

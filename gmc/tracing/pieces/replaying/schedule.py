@@ -141,18 +141,21 @@ class Schedule:
         return [node for node, is_shared in found.items() if is_shared]
 
     def _plan(self, wanted: list[Node]) -> None:
-        # A plan would give these in full, as none of its inputs is sparse.
-        made = [each for each in wanted if each.form and not self._reads_sparse(each)]
+        made = [each for each in wanted if each.form and not self._is_sparse_product(each)]
         if others := [each for each in wanted if each not in made]:
             self._plan_all(others)
         for node in made:
             self._text(node)
 
-    def _reads_sparse(self, node: Node) -> bool:
-        parts = ordered(self._script, [node], self._names)
-        return any(
-            type(each) is Node and each.form and not self._is_deferred(each) for each in parts
-        )
+    def _is_sparse_product(self, node: Node) -> bool:
+        """Any other sparse result is left to SciPy.
+
+        Code relies on a copy's or a sum's order, and no plan makes one from full inputs.
+        """
+        items = ordered(self._script, [node], self._names)
+        parts = [each for each in items if type(each) is Node and each.form]
+        deferred = [each for each in parts if self._is_deferred(each)]
+        return len(deferred) < len(parts) and any(each.kind == "product" for each in deferred)
 
     def _plan_all(self, wanted: list[Node]) -> None:
         script, copies = self._script, dict[Node, Node]()
