@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from gmc.algebra.formulation import Guard, Rewrite, Site
+from gmc.algebra.structure import views
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import MINUS_ONE, ONE, Factor, Term, Terms, collect, product_of
 
@@ -22,7 +23,7 @@ def refined(
     if not widths or min(widths) >= following[0].shape[0]:
         return
     count = widths.index(min(widths)) + 1
-    b = table.dense(table.factor_for_chain(following[:count]))
+    b = views.dense(table.factor_for_chain(following[:count]), table)
     sealed = set()
 
     def named(*terms: Term) -> Factor:

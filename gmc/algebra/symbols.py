@@ -4,8 +4,8 @@ from collections.abc import Collection, Hashable, Iterable
 from itertools import pairwise
 from typing import Any
 
-from gmc.algebra import inference, sparsity
-from gmc.algebra.expressions import abridged, finite_number, written_range
+from gmc.algebra import inference
+from gmc.algebra.expressions import abridged, finite_number
 from gmc.algebra.properties import (
     DEFINITE,
     DIAGONAL,
@@ -39,7 +39,7 @@ from gmc.algebra.terms import (
 )
 from gmc.errors import SingularMatrixError
 
-_IDENTITY = (Term(ONE, ()),)
+IDENTITY = (Term(ONE, ()),)
 
 
 class SymbolTable:
@@ -143,11 +143,11 @@ class SymbolTable:
         return self._composed[key]
 
     def identity(self, order: int) -> Factor:
-        return self.diagonal_of(_IDENTITY, order)
+        return self.diagonal_of(IDENTITY, order)
 
     def stored(self, terms: Terms, shape: Shape) -> Factor:
         """A factor that equals `terms`, with no inverse that is still to be applied."""
-        if terms == _IDENTITY:
+        if terms == IDENTITY:
             return self.identity(shape[0])
         factor = self.factor_for(terms, shape)
         return Factor(self.define(terms, shape)) if factor.inverted else factor
@@ -157,7 +157,7 @@ class SymbolTable:
         symbol, terms = factor.symbol, factor.applied_to(factor.symbol.definition)
         if len(terms) == 1 and all(each.inverted for each in terms[0].chain):
             is_plain = terms[0].coefficient == ONE and not symbol.diagonal_only
-            if is_plain or terms == _IDENTITY:
+            if is_plain or terms == IDENTITY:
                 return terms[0]
         return (
             Term(Coefficient(1.0, ((factor, 1),)), ()) if symbol.is_scalar else Term(ONE, (factor,))
@@ -166,50 +166,6 @@ class SymbolTable:
     def product(self, *terms: Term) -> Term:
         coefficient, chain = product_of(*terms)
         return Term(coefficient, self.simplify(chain))
-
-    def sliced(self, factor: Factor, rows: range, columns: range) -> Terms:
-        """Part of a factor's value. Only a diagonal may be inverted, and is then cut alike."""
-        if (rows, columns) == (range(factor.shape[0]), range(factor.shape[1])):
-            return (Term(ONE, (factor,)),)
-        symbol, flipped = factor.symbol, factor.transposed
-        rows, columns = (columns, rows) if flipped else (rows, columns)
-        if symbol.origin is Origin.SLICE:
-            rows, columns = map(_within, symbol.detail, (rows, columns))
-            symbol = symbol.parts[0].symbol
-        if symbol.properties & SYMMETRIC and _order(columns) < _order(rows):
-            rows, columns, flipped = columns, rows, not flipped
-        is_identity = symbol.diagonal_only and symbol.definition == _IDENTITY
-        if is_identity and rows == columns:
-            return _IDENTITY
-        shape, whole = (len(rows), len(columns)), Factor(symbol)
-        written = ", ".join(map(written_range, (rows, columns), symbol.shape))
-        flags = inference.IDENTITY if is_identity else symbol.properties
-        estimate = inference.sparsity_of_factor(whole) if 1 not in shape else None
-        part = self.compose(
-            Origin.SLICE,
-            (whole,),
-            (rows, columns),
-            f"{'I' if is_identity else whole}[{written}]",
-            shape,
-            inference.of_slice(flags, symbol.shape, rows, columns),
-            estimate and sparsity.of_slice(estimate, symbol.shape, rows, columns),
-        )
-        result = factor._replace(transposed=flipped).applied_to_factor(Factor(part))
-        return (Term(ONE, (result._replace(inverted=factor.inverted),)),)
-
-    def regrouped(
-        self, factor: Factor, sizes: tuple[int, ...], axes: tuple[int, ...], shape: Shape
-    ) -> Factor:
-        """The entries by rows as a tensor of these `sizes`, with its `axes` in another order."""
-        flags, label = factor.symbol.properties & REAL, f"regroup({factor})"
-        return Factor(self.compose(Origin.REGROUPED, (factor,), (sizes, axes), label, shape, flags))
-
-    def dense(self, factor: Factor) -> Factor:
-        """`factor` as a full array, if it might be held in another way."""
-        symbol = factor.symbol
-        if symbol.sparsity or symbol.origin is Origin.PSEUDOINVERSE:
-            return self.regrouped(factor, factor.shape, (0, 1), factor.shape)
-        return factor
 
     def defined(self) -> frozenset[Symbol]:
         return frozenset((*self._defined.values(), *self._diagonals.values()))
@@ -357,15 +313,6 @@ class SymbolTable:
 def _key(terms: Terms, shape: Shape) -> Hashable:
     """Only the first two terms of a sum can change places without changing its rounding."""
     return shape, len(terms), frozenset(terms[:2]), terms[2:]
-
-
-def _within(outer: range, inner: range) -> range:
-    step = outer.step * inner.step
-    return range(outer[inner[0]], outer[inner[-1]] + (1 if step > 0 else -1), step)
-
-
-def _order(indices: range) -> tuple[int, int, int]:
-    return len(indices), indices[0], indices[-1]
 
 
 def _kept_by_diagonal(flags: int) -> int:

@@ -1,6 +1,5 @@
 """Turns a formulation into steps, remembering every chain and definition that it has solved."""
 
-from collections import Counter
 from dataclasses import replace
 from enum import Enum
 from functools import partial
@@ -10,20 +9,19 @@ from gmc.algebra import inference
 from gmc.algebra.formulation import Formulation, Guard
 from gmc.algebra.normalization import NormalForm
 from gmc.algebra.properties import DIAGONAL, REAL, has
-from gmc.algebra.sparsity import of_diagonal
 from gmc.algebra.terms import Chain, Origin, Symbol, Terms
-from gmc.kernels.elementwise import COPY, FULL, GUARD
+from gmc.kernels.elementwise import GUARD
 from gmc.kernels.kernel import Call
 from gmc.kernels.kinds import PLAIN, Kind, Storage
-from gmc.kernels.structured import SPSCAL
 from gmc.planner import chains, diagonals, paper
 from gmc.planner.choices import Chooser
 from gmc.planner.derivations import write_derived
 from gmc.planner.metrics import Cost
-from gmc.planner.plan import UNIT, Plan, Ranges, Step, Value, View
+from gmc.planner.plan import Plan, Ranges, Step, Value
 from gmc.planner.ranges import find_ranges
+from gmc.planner.results import as_result, without_needless_copies
 from gmc.planner.sparse_sums import write_sparse_sum
-from gmc.planner.storages import conversion, converted
+from gmc.planner.storages import converted
 from gmc.planner.sums import write_sum
 from gmc.planner.trees import Tree, storage_of
 from gmc.planner.writing import Values, Writer
@@ -61,30 +59,12 @@ class Lowering:
         outputs: dict[str, Value] = {}
         writer = self._writer()
         for name, symbol in zip(output_names, formulation.outputs, strict=True):
-            value = self._values[symbol]
-            # A result is a full array that nothing else refers to.
-            is_taken = value.constant or value in outputs.values()
-            if symbol in self.form.sparse_outputs or value.storage not in PLAIN:
-                storage = Storage.SPARSE if symbol in self.form.sparse_outputs else Storage.DENSE
-                if value.storage is not storage:
-                    call = conversion(
-                        writer.kind_of(View(value)), storage, of_diagonal(symbol.shape[0])
-                    )
-                    call = call._replace(result=call.result._replace(constant=False))
-                    value = writer.write(call, (View(value),)).value
-                elif is_taken:
-                    value = writer.like(SPSCAL, View(value), constant=False).value
-            elif value.storage is Storage.DIAGONAL:
-                value = writer.apply(FULL, View(value), {"constant": False}).value
-            elif value.storage is Storage.DENSE and is_taken:
-                value = writer.apply(COPY, View(value), {"constant": False}).value
-            elif value in outputs.values():
-                value = writer.scalar_copy(value)
-            outputs[name] = value
+            is_sparse = symbol in self.form.sparse_outputs
+            outputs[name] = as_result(self._values[symbol], is_sparse, outputs.values(), writer)
         ranges = self._ranges(formulation)
         steps += writer.steps
         if self.form.table.has_parts:
-            steps = _without_needless_copies(steps, {*ranges.watched, *outputs.values()})
+            steps = without_needless_copies(steps, {*ranges.watched, *outputs.values()})
         report = self.chooser.metric.report
         reported = [s if (c := report(s.cost)) is s.cost else replace(s, cost=c) for s in steps]
         merged = [
@@ -198,35 +178,6 @@ class Lowering:
         # Substitution does not mind a diagonal scaling, whereas pivoting does.
         shapes = [_common_structure(left), _common_structure(right)]
         return all(shapes) and any(has(shape, DIAGONAL) for shape in shapes)
-
-
-def _without_needless_copies(steps: list[Step], kept: set[Value]) -> list[Step]:
-    """What is formed only to be copied, as a result is, becomes that copy."""
-    reads = Counter(value for step in steps for value in step.uses())
-    by_result = {}
-    for step in steps:
-        by_result[step.result] = step
-        if step.kernel not in ("copy", "spscal") or step.alpha != UNIT:
-            continue
-        (view,), result = step.operands, step.result
-        source, maker = view.value, by_result.get(view.value)
-        is_new = maker and maker.entry.work and not maker.entry.aliases
-        is_alike = (source.shape, source.storage, source.constant) == (
-            result.shape,
-            result.storage,
-            result.constant,
-        )
-        if (
-            maker
-            and is_new
-            and is_alike
-            and not view.transposed
-            and reads[source] == 1
-            and source not in kept
-        ):
-            del by_result[result]
-            by_result[source] = replace(maker, result=result)
-    return list(by_result.values())
 
 
 def _needless_inverses(chain: Chain) -> set[tuple[int, int]]:

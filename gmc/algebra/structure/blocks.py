@@ -21,6 +21,7 @@ from gmc.algebra.properties import (
     Shape,
 )
 from gmc.algebra.sparsity import Sparsity
+from gmc.algebra.structure import views
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import MINUS_ONE, ONE, Factor, Origin, Term, Terms, product_of
 
@@ -126,7 +127,9 @@ def cut(y: Factor, heights: Sizes, table: SymbolTable) -> Grid:
     if y.scales:
         return _diagonal(y, heights, table)
     whole, columns = table.stored((Term(ONE, (y,)),), y.shape), range(y.shape[1])
-    cells = {(i, 0): table.sliced(whole, rows, columns) for i, rows in enumerate(spans(heights))}
+    cells = {
+        (i, 0): views.sliced(whole, rows, columns, table) for i, rows in enumerate(spans(heights))
+    }
     return Grid(heights, (len(columns),), cells)
 
 
@@ -182,7 +185,7 @@ def by_schur_complement(a: Grid, b: Factor, pivot: int, table: SymbolTable) -> T
         m.term((q, p), table),
     )
     columns = range(b.shape[1])
-    sides = [table.sliced(b, rows, columns) for rows in spans(sizes)]
+    sides = [views.sliced(b, rows, columns, table) for rows in spans(sizes)]
 
     def solved(by: Term, i: int, terms: Terms, less: Term) -> Term:
         shape = sizes[i], len(columns)
@@ -228,7 +231,7 @@ def _of_factor(factor: Factor, table: SymbolTable) -> Grid | None:
 def _diagonal(factor: Factor | None, sizes: Sizes, table: SymbolTable) -> Grid:
     """A diagonal matrix, or the identity, cut at these sizes."""
     cells: dict[Place, Terms] = {
-        (i, i): table.sliced(factor, span, span) if factor else (Term(ONE, ()),)
+        (i, i): views.sliced(factor, span, span, table) if factor else (Term(ONE, ()),)
         for i, span in enumerate(spans(sizes))
     }
     return Grid(sizes, sizes, cells)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gmc.algebra import inference, sparsity
 from gmc.algebra.properties import HERMITIAN, REAL, SQUARE, Shape, closure
 from gmc.algebra.sparsity import Sparsity
+from gmc.algebra.structure import views
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import ONE, Chain, Coefficient, Factor, Origin, Symbol, Term, Terms
 
@@ -95,7 +96,7 @@ def applied(kron: Kron, y: Factor, table: SymbolTable) -> Term:
 
     def regrouped(value: Factor, wanted: list[int], rows: int) -> Factor:
         detail = tuple(sizes[axis] for axis in axes), tuple(map(axes.index, wanted))
-        return table.regrouped(value, *detail, (rows, math.prod(sizes) // rows))
+        return views.regrouped(value, *detail, (rows, math.prod(sizes) // rows), table)
 
     def growth(axis: int) -> float:
         rows, columns = kron.parts[axis].shape

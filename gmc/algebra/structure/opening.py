@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from gmc.algebra import refinement
 from gmc.algebra.formulation import Formulation, Rewrite, Site
-from gmc.algebra.structure import blocks, kronecker
+from gmc.algebra.structure import blocks, kronecker, views
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import ONE, Chain, Factor, Origin, Term, Terms
 
@@ -87,7 +87,7 @@ def _applied(factor: Factor, following: Chain, table: SymbolTable) -> Terms:
     if kron := kronecker.kron_of((Term(ONE, (factor,)),), table):
         return (kronecker.applied(kron, value(), table),)
     if (rows := _selected_rows(factor, table)) is not None:
-        return table.sliced(value(), rows, range(following[-1].shape[1]))
+        return views.sliced(value(), rows, range(following[-1].shape[1]), table)
     matrix = factor.invert() if factor.inverted else factor
     grid = blocks.grid_of((Term(ONE, (matrix,)),), table)
     if grid is None or (factor.inverted and not grid.is_triangular):

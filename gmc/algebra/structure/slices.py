@@ -4,7 +4,7 @@ from collections.abc import Collection
 from itertools import takewhile
 
 from gmc.algebra.properties import Shape
-from gmc.algebra.structure import blocks
+from gmc.algebra.structure import blocks, views
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import ONE, Factor, Origin, Symbol, Term, Terms, product_of
 
@@ -45,7 +45,7 @@ class Slicer:
         # What was an intermediate stays one.
         is_plain = len(cut) == 1 and len(cut[0].chain) <= 1
         middle = cut[0] if is_plain else Term(ONE, (table.factor_for(cut, shape),))
-        scalings = (table.sliced(factor, rows, rows)[0] for factor in leading)
+        scalings = (views.sliced(factor, rows, rows, table)[0] for factor in leading)
         return (product_of(Term(term.coefficient, ()), *scalings, middle, Term(ONE, rest)),)
 
     def _rows_of_factor(self, factor: Factor, rows: range) -> Terms:
@@ -54,12 +54,12 @@ class Slicer:
             return self._rows_of_blocks(factor, rows)
         if symbol.definition and not symbol.diagonal_only and symbol not in self._formed:
             return self._rows(factor.applied_to(symbol.definition), factor.shape, rows)
-        return table.sliced(factor, rows, range(factor.shape[1]))
+        return views.sliced(factor, rows, range(factor.shape[1]), table)
 
     def _rows_of_blocks(self, factor: Factor, rows: range) -> Terms:
         grid = blocks.grid_of((Term(ONE, (factor,)),), self._table)
         if grid is None:
-            return self._table.sliced(factor, rows, range(factor.shape[1]))
+            return views.sliced(factor, rows, range(factor.shape[1]), self._table)
         kept = [
             range(max(rows.start, span.start) - span.start, min(rows.stop, span.stop) - span.start)
             for span in blocks.spans(grid.heights)
