@@ -34,7 +34,7 @@ class Sample:
         self.diagonal = Matrix("D", (m, m), "Diagonal")
         self.of_each_width = (self.a, self.x, Matrix("B", (m, 48)))
         # Sparse operands are larger, and the band is wider where there are more columns.
-        order, self.root = 20 * m + 100, 12 + math.isqrt(8 * m)
+        order, self.root = 20 * m + 200, 12 + math.isqrt(8 * m)
         self.sparse = Matrix("Q", (order, order), density=6 / order)
         self.small_sparse = Matrix("Q", (m + 64, m + 64), density=1 / 16)
         self.thin = Matrix("Z", (order, m + 64), density=math.isqrt(2 * n) / (m + 64))

@@ -35,17 +35,20 @@ def run(text, *options, **operands):
     [
         ("npy", np.load),
         ("csv", lambda path: np.loadtxt(path, delimiter=",")),
-        ("npz", lambda path: sp.load_npz(path).toarray()),
-        ("mtx", lambda path: scipy.io.mmread(path).toarray()),
-        ("mat", lambda path: scipy.io.loadmat(path)["X"].toarray()),
+        ("npz", sp.load_npz),
+        ("mtx", scipy.io.mmread),
+        ("mat", lambda path: scipy.io.loadmat(path)["X"]),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The default value for `spmatrix`")
 def test_a_sparse_result_in_each_format(declared, suffix, load, capsys):
     text = f"Matrix A(3, 3) {declared}\nX = A*A"
     assert run(text, "--format", suffix, A=sp.csr_array(A.astype(int))) == 0
-    np.testing.assert_array_equal(load(f"out/X.{suffix}"), A @ A, strict=True)
-    note = "" if suffix in ("npy", "csv") else " (sparse, 3 x 3, 6 stored)"
+    written = load(f"out/X.{suffix}")
+    is_sparse = suffix in (("npz", "mtx", "mat") if declared else ("npz",))
+    assert sp.issparse(written) == is_sparse
+    np.testing.assert_array_equal(written.toarray() if is_sparse else written, A @ A, strict=True)
+    note = " (sparse, 3 x 3, 6 stored)" if is_sparse else ""
     assert capsys.readouterr().out == f"X: {Path('out', 'X.' + suffix)}{note}\n"
 
 
