@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -17,6 +18,8 @@ from gmc.execution.runs import native_run
 from gmc.execution.sparse import Measured, redeclared
 from gmc.planner import Options, make_plan
 from gmc.runtime.library import Array, DType
+
+_MOST_FOR_SPARSE = 32
 
 
 class Variant:
@@ -66,20 +69,29 @@ class Variants:
 
     def __init__(self, compiled: Variant) -> None:
         self.compiled = compiled
-        self._planned = {(compiled.dtype, compiled.outputs, tuple[Measured, ...]()): compiled}
+        self._planned = {(compiled.dtype, compiled.outputs): compiled}
+        # Sparse arguments come in too many forms to keep a plan, with its constants, for each.
+        self._for_sparse = lru_cache(_MOST_FOR_SPARSE)(partial(_variant, compiled))
 
     def get(
         self, dtype: DType, outputs: tuple[str, ...] = (), sparse: tuple[Measured, ...] = ()
     ) -> Variant:
         """Without `outputs`, it computes them all."""
-        whole = self.compiled
-        key = (dtype, outputs or whole.outputs, sparse)
+        key = dtype, outputs or self.compiled.outputs
+        if sparse:
+            return self._for_sparse(*key, sparse)
         if key not in self._planned:
-            formula = whole.formula if key[1] == whole.outputs else whole.formula.part(outputs)
-            # A part has the declarations as written, and not those of sparse constants.
-            declared = {each.name: each for each in whole.formula.inputs}
-            formula = replace(formula, inputs=tuple(declared[each.name] for each in formula.inputs))
-            formula, names = redeclared(formula, sparse), {each.name for each in formula.inputs}
-            constants = {name: value for name, value in whole.constants.items() if name in names}
-            self._planned[key] = Variant(formula, whole.options, dtype, constants)
+            self._planned[key] = _variant(self.compiled, *key, ())
         return self._planned[key]
+
+
+def _variant(
+    whole: Variant, dtype: DType, outputs: tuple[str, ...], sparse: tuple[Measured, ...]
+) -> Variant:
+    formula = whole.formula if outputs == whole.outputs else whole.formula.part(outputs)
+    # A part has the declarations as written, and not those of sparse constants.
+    declared = {each.name: each for each in whole.formula.inputs}
+    formula = replace(formula, inputs=tuple(declared[each.name] for each in formula.inputs))
+    formula, names = redeclared(formula, sparse), {each.name for each in formula.inputs}
+    constants = {name: value for name, value in whole.constants.items() if name in names}
+    return Variant(formula, whole.options, dtype, constants)
