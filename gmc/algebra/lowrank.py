@@ -10,12 +10,14 @@ Behind a guard, Woodbury is also tried on R + U V of which nothing is known to b
 """
 
 from collections.abc import Iterator
+from itertools import filterfalse
 from typing import NamedTuple
 
 from gmc.algebra import inference
 from gmc.algebra.formulation import Formulation, Rewrite, Site
-from gmc.algebra.properties import DEFINITE, Shape, has
+from gmc.algebra.properties import DEFINITE, SEMIDEFINITE, Shape, has
 from gmc.algebra.refinement import refined
+from gmc.algebra.structure import blocks
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import (
     MINUS_ONE,
@@ -134,14 +136,88 @@ def _updates(
         for site in (written, written.transposed()):
             for position, factor in enumerate(site.term.chain):
                 terms = formulation.expansion(factor) if factor.inverted else ()
+                if is_guarded:
+                    terms = _with_updates_exposed(terms, formulation)
                 for parts in _splittings(terms, factor.shape, table, is_guarded):
                     yield _Update(site, position, terms, *parts)
+
+
+def _with_updates_exposed(terms: Terms, formulation: Formulation) -> Terms:
+    """Opens a bracket such as that in I - s (P + u v^T)."""
+    exposed: list[Term] = []
+    for term in terms:
+        inner = formulation.expansion(term.chain[0]) if len(term.chain) == 1 else ()
+        if len(inner) > 1 and not term.chain[0].inverted:
+            inner = _with_updates_exposed(inner, formulation)
+            if any(map(_narrowest, inner)):
+                exposed += [each.scaled(term.coefficient) for each in inner]
+                continue
+        exposed.append(term)
+    return tuple(exposed)
+
+
+def _narrowest(term: Term) -> int:
+    """Where a square product of low rank is narrowest, or 0."""
+    heights = [factor.shape[0] for factor in term.chain]
+    return heights.index(min(heights)) if heights else 0
+
+
+def _side_by_side(terms: Terms, table: SymbolTable) -> tuple[Chain, Chain]:
+    """U and V such that U V is the sum of these terms of low rank."""
+    cuts = [(term, _narrowest(term)) for term in terms]
+    ranks, order = tuple(t.chain[cut].shape[0] for t, cut in cuts), terms[0].chain[0].shape[0]
+    left = {(0, i): (Term(t.coefficient, t.chain[:cut]),) for i, (t, cut) in enumerate(cuts)}
+    right = {(i, 0): (Term(ONE, t.chain[cut:]),) for i, (t, cut) in enumerate(cuts)}
+    narrow = blocks.assembled(blocks.Grid((order,), ranks, left), table)
+    wide = blocks.assembled(blocks.Grid(ranks, (order,), right), table)
+    return narrow[0].chain, wide[0].chain
+
+
+def determinant_lemma(factor: Factor, table: SymbolTable) -> list[tuple[Term, int, int]]:
+    """det(R + U V) = det(R) det(I + V R^-1 U), as matrices with their orders and powers.
+
+    R has to be definite and cheap to invert, and U V a semidefinite sum of at most half the rank.
+    """
+    (order, _), terms = factor.shape, factor.applied_to(factor.symbol.definition)
+    if order < table.least_order_for_lemma or factor.symbol.diagonal_only:
+        return []
+    updates, others = _by_rank(terms)
+    rank = sum(term.chain[_narrowest(term)].shape[0] for term in updates)
+    if not (
+        0 < 2 * rank <= order
+        and not factor.symbol.sparsity
+        # Dense kernels alone cannot put several updates side by side.
+        and (len(updates) == 1 or table.factors_sparse)
+        and all(map(_is_cheap_to_invert, others))
+        and has(inference.of_sum(others, factor.shape), DEFINITE)
+        and has(inference.of_sum(updates, factor.shape), SEMIDEFINITE)
+    ):
+        return []
+    base, power = table.term_for(others, factor.shape), -1 if factor.inverted else 1
+    coefficient, chain = updates[0]
+    narrow, wide = chain[: _narrowest(updates[0])], chain[_narrowest(updates[0]) :]
+    if len(updates) > 1:
+        coefficient, (narrow, wide) = ONE, _side_by_side(updates, table)
+    projected = product_of(Term(coefficient, wide), table.invert(base), Term(ONE, narrow))
+    small = table.term_for((Term(ONE, ()), projected), (rank, rank))
+    return [(base, order, power), (small, rank, power)]
+
+
+def _by_rank(terms: Terms) -> tuple[Terms, Terms]:
+    """The terms of low rank, and the others."""
+    return tuple(filter(_narrowest, terms)), tuple(filterfalse(_narrowest, terms))
 
 
 def _splittings(
     terms: Terms, shape: Shape, table: SymbolTable, is_guarded: bool
 ) -> Iterator[tuple[Term, Chain, Term, Chain, bool]]:
     """Each way to read a sum as R + U C V, as R, U, C, V and whether it is definite."""
+    if is_guarded:
+        updates, others = _by_rank(terms)
+        if len(updates) > 1 and others and all(map(_is_cheap_to_invert, others)):
+            narrow, wide = _side_by_side(updates, table)
+            if narrow[-1].shape[1] < shape[0]:
+                yield table.term_for(others, shape), narrow, Term(ONE, ()), wide, False
     for position, (coefficient, chain) in enumerate(terms):
         others = terms[:position] + terms[position + 1 :]
         reaches = [reach for reach in range(1, len(chain)) if chain[reach].shape[0] < shape[0]]

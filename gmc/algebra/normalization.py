@@ -29,7 +29,7 @@ from gmc.algebra.expressions import (
 from gmc.algebra.formula import Formula
 from gmc.algebra.intermediates import with_intermediates
 from gmc.algebra.properties import LOWER, REAL, UPPER, Shape, closure, declared_flags, names_of
-from gmc.algebra.structure import blocks, kronecker
+from gmc.algebra.structure import blocks, kronecker, views
 from gmc.algebra.structure.slices import Slicer
 from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc.algebra.symbols import SymbolTable
@@ -110,11 +110,7 @@ class Normalizer:
                 below, above = operand.widths
                 properties = closure(properties | UPPER * (not below) | LOWER * (not above), shape)
             estimate = sparsity.declared(operand.declared, operand.widths, operand.density, shape)
-            if (
-                estimate
-                and not estimate.is_given
-                and Origin.SPARSE_FACTORS not in self.table.factorizations
-            ):
+            if estimate and not estimate.is_given and not self.table.factors_sparse:
                 # Without the kernels for it, a band is an ordinary matrix.
                 estimate = None
             self._inputs[name] = self.table.input(
@@ -210,11 +206,7 @@ class Normalizer:
                 diagonal = reductions.diagonal_part(terms, order, table, formed)
                 return reductions.as_column(diagonal, order, table)
             case PseudoInverse() if terms:
-                matrix = table.stored(terms, operand.shape)
-                flags, label = matrix.symbol.properties & REAL, f"pinv({matrix})"
-                detail, shape = (function.cutoff,), function.shape
-                symbol = table.compose(Origin.PSEUDOINVERSE, (matrix,), detail, label, shape, flags)
-                return _reference(symbol)
+                return self._pseudoinverse(terms, function)
             case PseudoInverse() | Determinant() if order and not terms:
                 return ()
             case Determinant():
@@ -230,6 +222,17 @@ class Normalizer:
                     return reductions.log_determinant(term, order, table)
                 return reductions.determinant_sign(term, order, table)
         return reductions.trace(terms, order, table, formed)
+
+    def _pseudoinverse(self, terms: Terms, function: PseudoInverse) -> Terms:
+        table, shape = self.table, function.shape
+        matrix = table.stored(terms, function.operand.shape)
+        flags, label = matrix.symbol.properties & REAL, f"pinv({matrix})"
+        if matrix.symbol.is_scalar:
+            matrix = table.diagonal_of((table.unstored(matrix),), 1)
+        detail = (function.cutoff,)
+        found = Factor(table.compose(Origin.PSEUDOINVERSE, (matrix,), detail, label, shape, flags))
+        # At order 1 it may be read as a number.
+        return (Term(ONE, (views.dense(found, table) if shape == (1, 1) else found,)),)
 
     def _inverse(self, operand: Expression) -> Terms:
         return self._inverted(self._argument(operand), operand)

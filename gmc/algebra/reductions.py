@@ -126,8 +126,11 @@ def determinant(term: Term, order: int, table: SymbolTable) -> Terms:
     """One kernel adds up the logarithms of all its pieces, since each alone might overflow."""
 
     def pieces(term: Term, order: int, power: int) -> Iterator[tuple[Factor, int]]:
-        if term.coefficient != ONE:
-            yield table.stored((Term(term.coefficient, ()),), (1, 1)), order * power
+        number, scalars = term.coefficient.number, term.coefficient.powers
+        numbers = [(Coefficient(1.0, ((scalar, 1),)), count) for scalar, count in scalars]
+        for each, count in [(Coefficient(number), 1), *numbers]:
+            if each != ONE:
+                yield table.stored((Term(each, ()),), (1, 1)), order * power * count
         for piece in table.square_pieces(term):
             parts = determinant_parts(piece, table)
             for inner, size, count in parts:

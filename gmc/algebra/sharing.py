@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from gmc.algebra.formulation import Formulation, Rewrite
 from gmc.algebra.properties import DIAGONAL, SEMIDEFINITE
+from gmc.algebra.structure import views
 from gmc.algebra.structure.factoring import FACTORS, factors_by_structure
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import (
@@ -83,12 +84,15 @@ def join_cholesky(formulation: Formulation, table: SymbolTable) -> Iterator[Rewr
 def factor_once(formulation: Formulation, table: SymbolTable, repeated: bool) -> Formulation:
     """Factor ahead each inverted matrix that is constant or, if `repeated`, factored again.
 
-    So is one that has factors by its structure.
+    So is one that has factors by its structure. Without the kernels for that, it is made dense.
     """
     inverted = (f.symbol for chain in formulation.chains() for f in chain if f.inverted)
     for symbol in dict.fromkeys(inverted):
         if factors := factors_by_structure(symbol, table):
             formulation = formulation.after(_factor(formulation, symbol, factors))
+        elif symbol.sparsity and not Factor(symbol).scales and not table.factors_sparse:
+            full = views.dense(Factor(symbol), table).symbol
+            formulation = formulation.after(_factor(formulation, symbol, full)._replace(note=""))
     factored = {symbol.source for symbol in formulation.order if symbol.origin in _METHODS}
     for symbol, count in _inversions(formulation).items():
         is_due = symbol.constant or (repeated and (count > 1 or symbol in factored))
@@ -126,7 +130,7 @@ def _factor(formulation: Formulation, symbol: Symbol, factored: Symbol) -> Rewri
         (inverse.transpose(),): transpose_chain(solves),
         (inverse,): solves,
     }
-    note = f"factor: {symbol} is factored once, by {_METHODS[how]}"
+    note = f"factor: {symbol} is factored once, by {_METHODS.get(how)}"
     return Rewrite(note, _replace(formulation, replacements))
 
 

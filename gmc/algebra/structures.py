@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 
 from gmc import limits
 from gmc.algebra.expressions import (
@@ -143,8 +144,10 @@ def block_diag(*blocks: Expression) -> Expression:
 
 def refuse_structure(formula: Formula, owner: str) -> None:
     """For what has dense kernels only. It takes a band as an ordinary matrix."""
+    # The inputs also know which operands were found to be sparse.
+    sparse = {o.name for o in formula.inputs if "Sparse" in o.declared and 1 not in o.shape}
     for node in (node for output in formula.outputs for node in output.definition.walk()):
-        is_sparse = isinstance(node, Operand) and "Sparse" in node.declared and 1 not in node.shape
+        is_sparse = isinstance(node, Operand) and node.name in sparse
         if name := "a sparse operand" if is_sparse else _NAMES.get(type(node)):
             raise NoKernelError(f"{owner} cannot express {name}: {abridged(repr(node))}.")
 
@@ -185,6 +188,6 @@ def _require_list(value: object, owner: str) -> Sequence[Block]:
 
 
 def _cutoff(rcond: object) -> float:
-    if not isinstance(rcond, int | float) or not 0 <= rcond < 1:
+    if not isinstance(rcond, Real) or not 0 <= float(rcond) < 1:
         raise ArgumentError(f"rcond must be a number from 0 up to 1, not {rcond!r}.")
     return float(rcond)

@@ -1,5 +1,6 @@
 """Creates the symbols of one compilation, so that equal values get the same symbol."""
 
+import math
 from collections.abc import Collection, Hashable, Iterable
 from itertools import pairwise
 from typing import Any
@@ -47,6 +48,7 @@ class SymbolTable:
 
     `factorizations` are those that the allowed kernels can compute and solve with.
     `keeps_sums` keeps the order and the brackets of every sum.
+    From `least_order_for_lemma` on, the determinant of a low-rank update goes by a small matrix.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class SymbolTable:
         single_precision: bool = False,
         factorizations: Collection[Origin] = (),
         keeps_sums: bool = True,
+        least_order_for_lemma: float = math.inf,
     ) -> None:
         self.simplifies = simplifies
         self.keeps_sums = keeps_sums
@@ -68,6 +71,8 @@ class SymbolTable:
         # The inverted multiples of the identity that stand for a division.
         self.divisors: set[Factor] = set()
         self.factorizations = factorizations
+        self.factors_sparse = Origin.SPARSE_FACTORS in factorizations
+        self.least_order_for_lemma = least_order_for_lemma
         # Whether any symbol is made of parts.
         self.has_parts = False
         self._most_scalars, self._widest_number = (

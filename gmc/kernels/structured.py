@@ -85,6 +85,12 @@ def _cubes(factor: int) -> Work:
     return work
 
 
+def _inverse_diagonal(call: Call) -> int:
+    """A solve for each column, or about one in all by eigenvalues."""
+    x = call.operands[0]
+    return 2 * x.elements * (x.rows if x.sparsity else 1)
+
+
 def _grid(s: Sample) -> Expression:
     return kron(Matrix("K", (s.root, s.root), "SPD"), Matrix("M", (s.root + 1, s.root + 1), "SPD"))
 
@@ -160,6 +166,7 @@ SPTRS = _optional(
 SPINV = _optional(
     "spinv", lambda call: 2 * _read(call) * call.result.rows, "sptrs", inverse(_factors)
 )
+SPINVDIAG = _optional("spinvdiag", _inverse_diagonal, "sptrs", function="diag")
 GELS = _optional(
     "gels",
     _for_each_column,
@@ -241,7 +248,7 @@ DET = _kernel("det", _cubes(1), _timed(lambda s: det(s.a)), function="det")
 
 OPTIONAL = (
     SPMM, SPGEMM, SPGEMM_DENSE, GBMM, GBGBMM, ROWSCALE, ROWDIVIDE, GBTRF, SPTRF, KRONEV, SPTRS,
-    SPINV, GELS,
+    SPINV, SPINVDIAG, GELS,
 )  # fmt: skip
 # A program may use these whatever `kernels=` says.
 KERNELS = (

@@ -1,5 +1,6 @@
 """Turns a formula into a plan."""
 
+import math
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -31,6 +32,8 @@ from gmc.planner.timemodel import TimeModel
 from gmc.runtime.library import DType
 
 _GENERAL_KERNELS = named(("gemm", "diagmm", "diagsv", "diaginv", "gesv", "geinv", "getrf"))
+# The determinant lemma has no guard, so by default it only keeps a matrix from being too large.
+_LEAST_ORDER_FOR_LEMMA = {Freedom.STABLE: math.isqrt(sparsity.MOST_ELEMENTS), Freedom.ALL: 0}
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,7 @@ def _plan(
         single_precision=dtype.char in "fF",
         factorizations=factorizations(kernels),
         keeps_sums=options.freedom is not Freedom.ALL,
+        least_order_for_lemma=_LEAST_ORDER_FOR_LEMMA.get(options.freedom, math.inf),
     )
     form = normalizer(table, dtype.kind == "f", constants).form(formula)
     is_by_time = options.cost == "time" or isinstance(options.cost, TimeModel)

@@ -41,7 +41,8 @@ _SOLVING = {
     Origin.SPECTRUM: (structured.SPTRS,),
 }
 # These take their parts as they are held, and the others take full arrays.
-_ANY_STORAGE = (structured.KRON, structured.BLOCK, structured.SLICE, structured.DET)
+_ASSEMBLING = (structured.KRON, structured.BLOCK)
+_ANY_STORAGE = (*_ASSEMBLING, structured.SLICE, structured.DET)
 
 
 @lru_cache(maxsize=64)
@@ -62,6 +63,8 @@ def write_derived(symbol: Symbol, writer: Writer, chooser: Chooser) -> tuple[Ste
         kernel = _ON_FACTORS[kernel]
     elif kernel is not structured.SPTRF:
         views = [_taken(view, kernel, writer) for view in views]
+    if kernel is structured.DET or (kernel in _ASSEMBLING and storage_of(symbol) not in PLAIN):
+        views = [_within_band(view, kernel, writer) for view in views]
     result = leaf(Factor(symbol), None).kind
     kinds = tuple(map(writer.kind_of, views))
     if kernel.work:
@@ -83,6 +86,15 @@ def _taken(view: View, kernel: Kernel, writer: Writer) -> View:
     is_taken = storage is not Storage.PSEUDOINVERSE and kernel in _ANY_STORAGE
     is_full = storage in PLAIN and not (kernel.work and storage is Storage.DIAGONAL)
     return view if is_taken or is_full else writer.converted(view, Storage.DENSE)
+
+
+def _within_band(view: View, kernel: Kernel, writer: Writer) -> View:
+    """So that only the band of a full array is read."""
+    band, shape = writer.kind_of(view).sparsity, view.shape
+    if not band or view.value.storage is not Storage.DENSE:
+        return view
+    pays = band.suits_band_factors(shape[0]) if kernel is structured.DET else band.suits_band(shape)
+    return writer.converted(view, Storage.BAND) if pays else view
 
 
 def _storage_given(kernel: Kernel, wanted: Storage, views: list[View]) -> Storage:

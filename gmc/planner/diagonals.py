@@ -5,7 +5,7 @@ from gmc.algebra.terms import Chain, transpose_chain
 from gmc.kernels.elementwise import DIAG, DIAGDOT
 from gmc.kernels.kernel import Call
 from gmc.kernels.kinds import PLAIN, Kind, Storage
-from gmc.kernels.structured import SPDIAG, SPDIAGDOT
+from gmc.kernels.structured import SPDIAG, SPDIAGDOT, SPINVDIAG
 from gmc.planner.chains import Table
 from gmc.planner.choices import Choice, Chooser
 from gmc.planner.storages import converted
@@ -30,14 +30,18 @@ def _finished(left: Tree, right: Tree | None, chooser: Chooser, twins: bool = Fa
     sides = [left, right] if right else [left]
     if any(side.kind.inverted and not chooser.can_invert(side.kind) for side in sides):
         return None
-    inversions = [(chooser.inversion(s.kind),) if s.kind.inverted else () for s in sides]
+    is_solved = left.kind.storage is Storage.FACTORS and not (right or twins)
+    is_solved &= SPINVDIAG in chooser.kernels
+    inversions = [
+        (chooser.inversion(s.kind),) if s.kind.inverted and not is_solved else () for s in sides
+    ]
     kinds = [
         calls[0].result if calls else s.kind for calls, s in zip(inversions, sides, strict=True)
     ]
     kinds += [kinds[0].transpose()] if twins else []
     x, y = kinds[0], kinds[-1]
     is_plain = x.storage in PLAIN and y.storage in PLAIN
-    if not is_plain and not _has_sparse_kernel(kinds):
+    if not is_plain and not is_solved and not _has_sparse_kernel(kinds):
         return _after_conversion(left, right, chooser, twins)
     if Storage.DIAGONAL in (x.storage, y.storage):
         return left if len(kinds) == 1 else None
@@ -45,7 +49,8 @@ def _finished(left: Tree, right: Tree | None, chooser: Chooser, twins: bool = Fa
     storage = Storage.DIAGONAL if x.rows > 1 else Storage.DENSE
     result = Kind(x.rows, x.rows, flags, storage, False, True, x.constant and y.constant)
     if len(kinds) == 1:
-        call = Call(DIAG if is_plain else SPDIAG, (x.rows, 1, 1), (x,), result)
+        kernel = DIAG if is_plain else SPINVDIAG if is_solved else SPDIAG
+        call = Call(kernel, (x.rows, 1, 1), (x,), result)
     else:
         call = Call(DIAGDOT if is_plain else SPDIAGDOT, (x.rows, x.columns, 1), (x, y), result)
     cost = chooser.metric.of(call)

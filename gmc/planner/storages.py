@@ -8,7 +8,7 @@ from gmc.kernels.catalogue import matching
 from gmc.kernels.elementwise import DIAG, FULL
 from gmc.kernels.kernel import Call
 from gmc.kernels.kinds import PLAIN, Kind, Storage
-from gmc.kernels.structured import SPDIAG, TOBAND, TODENSE, TOSPARSE
+from gmc.kernels.structured import GELS, SPDIAG, TOBAND, TODENSE, TOSPARSE
 from gmc.planner.choices import Choice, Chooser, unary_call
 from gmc.planner.trees import Tree
 
@@ -69,12 +69,19 @@ def _forms(kind: Kind, other: Kind, chooser: Chooser) -> Iterator[tuple[tuple[Ca
     elif kind.storage is _DIAGONAL:
         if other.storage in (Storage.FACTORS, Storage.PSEUDOINVERSE):
             calls.append(conversion(kind, _DENSE, None))
-    else:
+    elif not _is_better_applied(kind, other, chooser):
         estimate = kind.sparsity
         storages = [_DENSE, *[_SPARSE] * bool(estimate)]
         storages += [_BAND] * bool(estimate and estimate.fills_its_band(kind.shape))
         calls += [conversion(kind, each, None) for each in storages if each is not kind.storage]
     yield from (((call,), call.result) for call in calls)
+
+
+def _is_better_applied(kind: Kind, other: Kind, chooser: Chooser) -> bool:
+    """Forming a pseudo-inverse applies it to as many columns as its rank, and is less accurate."""
+    if kind.storage is not Storage.PSEUDOINVERSE or kind.constant or GELS not in chooser.kernels:
+        return False
+    return other.storage is _DENSE and not other.inverted and min(other.shape) < min(kind.shape)
 
 
 def _as_they_are(

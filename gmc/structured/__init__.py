@@ -11,7 +11,7 @@ from gmc.structured.band_factors import gbtrf
 from gmc.structured.compositions import block, flat, kron, part, regroup, sparse_diagonal
 from gmc.structured.determinants import det
 from gmc.structured.elementwise import entries, rowdivide, rowscale, spadd, spdiag, spscal
-from gmc.structured.factors import spdetsign, spinv, splogdet, sptrs
+from gmc.structured.factors import spdetsign, spinv, spinvdiag, splogdet, sptrs
 from gmc.structured.least_squares import gels, pinv
 from gmc.structured.products import gbgbmm, gbmm, spdiagdot, spgemm, spgemm_dense, spmm
 from gmc.structured.sparse_factors import sptrf
@@ -44,6 +44,7 @@ __all__ = [
     "spgemm",
     "spgemm_dense",
     "spinv",
+    "spinvdiag",
     "splogdet",
     "spmm",
     "spscal",

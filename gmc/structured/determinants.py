@@ -10,7 +10,7 @@ from gmc.runtime.library import Array, DType, routine
 from gmc.structured.band_factors import gbtrf
 from gmc.structured.factors import Factors, signed
 from gmc.structured.sparse_factors import sptrf
-from gmc.structured.values import Band, Scalar
+from gmc.structured.values import Band, Scalar, shifted
 
 
 def det(parts: Sequence[Any], powers: Sequence[int], dtype: DType) -> Scalar:
@@ -22,9 +22,11 @@ def det(parts: Sequence[Any], powers: Sequence[int], dtype: DType) -> Scalar:
             pivots = _pivots(part).astype(wide)
             if power < 0 and not pivots.all():
                 raise errors.zero_pivot("An inverted matrix in a determinant", "LU")
-            mantissas, exponents = np.frexp(abs(pivots))
+            # The size of a complex number may overflow where its parts do not.
+            _, exponents = np.frexp(np.maximum(abs(pivots.real), abs(pivots.imag)))
+            pivots = shifted(pivots, -exponents)
             sign *= np.sign(pivots).prod() ** power
-            logarithm += power * np.log2(2 * mantissas).sum()
+            logarithm += power * np.log2(2 * abs(pivots)).sum()
             exponent += power * int((exponents - 1).sum())
         whole = int(np.floor(logarithm)) if np.isfinite(logarithm) else 0
         size = np.ldexp(np.exp2(logarithm - whole), np.clip(exponent + whole, -9999, 9999))

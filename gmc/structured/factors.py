@@ -11,6 +11,8 @@ from gmc.errors import zero_diagonal
 from gmc.runtime.library import Array, DType
 from gmc.structured.values import Scalar, contiguous
 
+_ENTRIES_PER_SOLVE = 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class Factors:
@@ -22,6 +24,8 @@ class Factors:
     solve: Callable[[Array, bool], Array]
     # Gives numbers whose product is det a.
     pivots: Callable[[], Array]
+    # Gives the diagonal of a^-1, or None if that takes solves.
+    inverse_diagonal: Callable[[], Array | None] = lambda: None
     transposed: bool = False
     conjugated: bool = False
 
@@ -49,6 +53,17 @@ def sptrs(f: Factors, y: Array) -> Array:
 def spinv(f: Factors) -> Array:
     """f^-1, as a dense array."""
     return sptrs(f, np.eye(f.order, dtype=f.dtype))
+
+
+def spinvdiag(f: Factors) -> Array:
+    """The diagonal of f^-1. Only a few of its columns exist at a time."""
+    diagonal = f.inverse_diagonal()
+    if diagonal is None:
+        diagonal, step = np.empty(f.order, f.dtype), max(1, _ENTRIES_PER_SOLVE // f.order)
+        for left in range(0, f.order, step):
+            columns = np.eye(f.order, min(step, f.order - left), -left, f.dtype)
+            diagonal[left : left + step] = f.solve(columns, False).diagonal(-left)
+    return diagonal.conj() if f.conjugated else diagonal
 
 
 def splogdet(f: Factors) -> Scalar:

@@ -25,7 +25,7 @@ class _QR:
 
     def apply(self, y: Array, adjoint: bool) -> Array:
         """R^-1 Q^H y, or Q R^-H y."""
-        (rows, columns), dtype = self.reflectors.shape, y.dtype
+        (rows, columns), dtype = self.reflectors.shape, self.reflectors.dtype
         gemqrt, trsm = routine("gemqrt", dtype), routine("trsm", dtype)
         if adjoint:
             padded = np.zeros((rows, y.shape[1]), dtype, "F")
@@ -47,7 +47,7 @@ class _SVD:
 
     def apply(self, y: Array, adjoint: bool) -> Array:
         first, second = (self.vh, self.u) if adjoint else (self.u.conj().T, self.vh.conj().T)
-        return np.asarray(second @ (first @ y / self.values[:, None]), y.dtype)
+        return np.asarray(second @ (first @ y / self.values[:, None]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,10 @@ def pinv(x: Array, cutoff: float | None = None) -> PseudoInverse:
     if cutoff is None:
         # NumPy works in double precision, whatever the type.
         cutoff = len(x) * float(np.finfo(float).eps)
-    return PseudoInverse(_qr(x, cutoff) or _svd(x, cutoff), (x.shape[1], len(x)), x.dtype)
+    factors: _QR | _SVD | None = _qr(x, cutoff)
+    if not factors and x.dtype.char in "fF":
+        factors = _qr(x.astype(np.promote_types(x.dtype, float)), cutoff)
+    return PseudoInverse(factors or _svd(x, cutoff), (x.shape[1], len(x)), x.dtype)
 
 
 def gels(p: PseudoInverse, y: Array) -> Array:
@@ -89,8 +92,8 @@ def gels(p: PseudoInverse, y: Array) -> Array:
     if not y.size or not p.shape[0]:
         return np.zeros((p.shape[0], y.shape[1]), p.dtype)
     if p.conjugated != p.transposed:
-        return contiguous(p.factors.apply(y.conj(), p.transposed).conj())
-    return contiguous(p.factors.apply(y, p.transposed))
+        return gels(p.conj(), y.conj()).conj()
+    return contiguous(p.factors.apply(y, p.transposed).astype(p.dtype, copy=False))
 
 
 def _qr(x: Array, cutoff: float) -> _QR | None:
@@ -106,7 +109,9 @@ def _qr(x: Array, cutoff: float) -> _QR | None:
     inverse, failed = routine("trtri", dtype)(triangle)
     # Frobenius norms bound the condition number from above, which an estimator would not.
     bound = float(routine("lange", dtype)("F", triangle)) * routine("lange", dtype)("F", inverse)
-    if not failed and bound * _MARGIN * max(cutoff, float(np.finfo(dtype).eps)) < 1:
+    # Where many entries are alike, the rounding errors of a column add up with one sign.
+    noise = len(x) * float(np.finfo(dtype).eps)
+    if not failed and bound * _MARGIN * max(cutoff, noise) < 1:
         return _QR(reflectors, blocks, triangle, order)
     return None
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from gmc import errors
-from gmc.runtime.library import Array, routine
+from gmc.runtime.library import Array, DType, routine
 from gmc.structured.compositions import kron
-from gmc.structured.factors import Factors
+from gmc.structured.factors import Factors, spinvdiag
 from gmc.structured.sparse_factors import sptrf
 from gmc.structured.storage import tosparse
+from gmc.structured.values import shifted
 
 # Up to this order, a matrix that eigenvalues do not serve well is formed and factored.
 _LARGEST_FORMED = 12_000
@@ -34,7 +35,7 @@ def kronev(
     given = iter(parts)
     matrices = [next(given) if any(place) else None for place in zip(*uses, strict=True)]
     dtype = parts[0].dtype
-    scalars = [dtype.type(each) for each in given]
+    matrices, scalars = _balanced(matrices, list(given), uses, dtype)
     total = _Sum(matrices, scalars, orders, uses)
     order, limits = math.prod(orders), np.finfo(dtype)
     is_finite = all(np.isfinite(each).all() for each in parts)
@@ -57,7 +58,7 @@ def kronev(
     def solve(y: Array, transposed: bool) -> Array:
         if transposed and dtype.kind == "c":
             # The transpose is the conjugate of the sum with conjugate scalars.
-            adjoint = [*parts[: -len(scalars)], *np.conj(scalars)]
+            adjoint = [*parts[: -len(scalars)], *np.conj(parts[-len(scalars) :])]
             return kronev(adjoint, orders, uses, name).solve(y.conj(), False).conj()
         if is_near_singular and order <= _LARGEST_FORMED:
             return formed().solve(y, False)
@@ -73,15 +74,24 @@ def kronev(
             return x
         return formed().solve(y, False)
 
-    def pivots() -> Array:
+    def is_served() -> bool:
+        """Whether the eigenvalues are good enough for results that cannot be refined."""
         diagonal = abs(total.outer([None if a is None else a.diagonal() for a in matrices]))
         is_graded = order <= _LARGEST_FORMED and diagonal.max() > _WIDEST_GRADING * diagonal.min()
-        is_served = not (is_near_singular or (is_graded and bound > 100 * abs(spectrum).min()))
-        return spectrum if is_served else formed().pivots()
+        return not (is_near_singular or (is_graded and bound > 100 * abs(spectrum).min()))
+
+    def pivots() -> Array:
+        return spectrum if is_served() else formed().pivots()
+
+    def inverse_diagonal() -> Array:
+        if not is_served():
+            return spinvdiag(formed())
+        weights = [None if q is None else abs(q) ** 2 for q in vectors]
+        return _applied(weights, orders, 1 / spectrum[:, None]).ravel()
 
     if is_near_singular and not spectrum.all() and order > _LARGEST_FORMED:
         formed()
-    return Factors(order, dtype, solve, pivots)
+    return Factors(order, dtype, solve, pivots, inverse_diagonal)
 
 
 class _Sum:
@@ -128,6 +138,23 @@ class _Sum:
     def _summed(self, term: Callable[[Sequence[bool]], Array], absolute: bool) -> Array:
         terms = ((abs(s) if absolute else s) * term(used) for s, used in self._terms)
         return np.asarray(reduce(np.add, terms))
+
+
+def _balanced(
+    matrices: Sequence[Array | None],
+    scalars: Sequence[Any],
+    uses: Sequence[Sequence[bool]],
+    dtype: DType,
+) -> tuple[list[Array | None], list[Any]]:
+    """Moves each matrix's magnitude to the scalars, so that parts are in range if the terms are."""
+    exponents = [0 if a is None else math.frexp(abs(a).max())[1] for a in matrices]
+    return (
+        [None if a is None else shifted(a, -e) for a, e in zip(matrices, exponents, strict=True)],
+        [
+            dtype.type(shifted(np.array([s]), sum(compress(exponents, used)))[0])
+            for s, used in zip(scalars, uses, strict=True)
+        ],
+    )
 
 
 def _picked(parts: Sequence[Array | None], used: Sequence[bool]) -> list[Array | None]:

@@ -110,6 +110,15 @@ def scaled(a: Array, alpha: Scalar, out: Array | None = None) -> Array:
     return out
 
 
+def shifted(a: Array, exponent: Array | int) -> Array:
+    """a 2^exponent, even if the type of a cannot hold that power."""
+    result = np.empty_like(a)
+    np.ldexp(a.real, exponent, out=result.real)
+    if a.dtype.kind == "c":
+        np.ldexp(a.imag, exponent, out=result.imag)
+    return result
+
+
 def contiguous(a: Array) -> Array:
     return a if a.flags.forc and a.flags.aligned else a.copy("K")
 

@@ -88,6 +88,10 @@ LARGE = [
     inv(block([[K, X], [X.T, 0]])) @ vstack([x, X[0].T]),
     inv(block([[S, 0], [P, G]])) @ vstack([x, y]),
     inv(X.T @ inv(V) @ X) @ X.T @ inv(V) @ y,
+    inv(Identity(N) - s * (S @ inv(D) + x @ y.T)) @ x,
+    inv(S + X @ X.T - s * x @ y.T) @ y,
+    logdet(S.T @ S + Identity(N) + X @ X.T + x @ x.T) + gmc.det(2 * Identity(N) + X @ X.T),
+    trace(inv(K + s * Identity(N))) * diag(inv(K + Identity(N))) + diag(inv(P)),
     gmc.lstsq(vstack([X, s * Identity(5)]), vstack([y, gmc.Zero((5, 1))])),
 ]
 
@@ -119,7 +123,9 @@ def test_a_normal_matrix_that_fills_in_meets_cholesky():
 def test_work_on_a_band_is_linear_in_its_order(declared):
     def flops(order):
         t, v = Matrix("T", (order, order), declared), Matrix("v", (order, 1))
-        return gmc.compile(logdet(t @ t.T + t) * (inv(t + Identity(order)) @ t @ v)).flops
+        return gmc.compile(
+            gmc.det(t) * logdet(t @ t.T + t) * (inv(t + Identity(order)) @ t @ v)
+        ).flops
 
     assert flops(10_000) <= 10.1 * flops(1000)
 

@@ -1,5 +1,6 @@
 """What structure offers in place of a dense factorization."""
 
+from gmc.algebra.lowrank import determinant_lemma
 from gmc.algebra.properties import DIAGONAL, SQUARE, has
 from gmc.algebra.structure import blocks, kronecker
 from gmc.algebra.symbols import SymbolTable
@@ -22,7 +23,7 @@ def factors_by_structure(symbol: Symbol, table: SymbolTable) -> Symbol | None:
     is_sparse = estimate and (
         estimate.is_given or estimate.suits_sparse(shape) or estimate.suits_band_factors(shape[0])
     )
-    if is_sparse and Origin.SPARSE_FACTORS in table.factorizations:
+    if is_sparse and table.factors_sparse:
         return table.derive(Origin.SPARSE_FACTORS, symbol)
     return None
 
@@ -31,6 +32,8 @@ def determinant_parts(factor: Factor, table: SymbolTable) -> list[tuple[Term, in
     """Smaller matrices with their orders, and the powers of their determinants in its own."""
     order, sign = factor.shape[0], -1 if factor.inverted else 1
     matrix = (Term(ONE, (factor._replace(inverted=False),)),)
+    if parts := determinant_lemma(factor, table):
+        return parts
     if not factor.symbol.has_parts:
         return []
     if (kron := kronecker.kron_of(matrix, table)) and kron.has_square_parts:

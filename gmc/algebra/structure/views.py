@@ -50,7 +50,10 @@ def dense(factor: Factor, table: SymbolTable) -> Factor:
     """`factor` as a full array, if it might be held in another way."""
     symbol = factor.symbol
     if symbol.sparsity or symbol.origin is Origin.PSEUDOINVERSE:
-        return regrouped(factor, factor.shape, (0, 1), factor.shape, table)
+        shape, label = factor.shape, repr(factor)
+        flags = REAL & symbol.properties if factor.scales else inference.of_factor(factor)
+        detail = shape, (0, 1)
+        return Factor(table.compose(Origin.REGROUPED, (factor,), detail, label, shape, flags))
     return factor
 
 
