@@ -22,7 +22,7 @@ from gmc.program import Program
 from gmc.runtime.arguments import converted, promoted
 from gmc.runtime.library import DType, Shape
 from gmc.tracing import costs
-from gmc.tracing.nodes import Node
+from gmc.tracing.nodes import Form, Node
 
 _INPUTS = ("operand", "number", "prepared")
 # What rounding cannot make untrue, or what a factorization finds out.
@@ -54,9 +54,11 @@ class Plan:
     results: tuple[Result, ...]
     # The name, shape and layout of each output that is too large to turn around afterwards.
     destinations: tuple[tuple[str, Shape, Any], ...]
+    # Each input without what was only hoped or measured of it, which a later call need not keep.
+    declared: tuple[Any, ...]
 
     def check(self, inputs: Sequence[Any]) -> None:
-        for operand, value in zip(self.program.operands.values(), inputs, strict=True):
+        for operand, value in zip(self.declared, inputs, strict=True):
             is_compressed = is_sparse(value)
             array = compressed(operand, value) if is_compressed else np.asarray(value)
             verify(operand, array.astype(promoted([array.dtype]), copy=False))
@@ -82,7 +84,7 @@ class StackPlan(Plan):
     @classmethod
     def of(cls, plan: Plan, ranks: Sequence[int], shapes: Sequence[Shape]) -> StackPlan:
         results = tuple(r._replace(shape=s) for r, s in zip(plan.results, shapes, strict=True))
-        return cls(plan.program, plan.dtype, plan.sources, results, (), tuple(ranks))
+        return cls(plan.program, plan.dtype, plan.sources, results, (), plan.declared, tuple(ranks))
 
     def check(self, inputs: Sequence[Any]) -> None:
         super().check(self._as_matrices(inputs))
@@ -166,7 +168,7 @@ class Graph:
             if node.kind in _INPUTS:
                 name = name_of(node) or f"operand{len(sources) + 1}"
                 name += f"_{position}" * (name in sources)
-                expression = self._input(node, name, (hoped or {}).get(node, ()))
+                expression = self._input(node, name, (hoped or {}).get(node, ()), node.form)
                 sources[name] = position
             else:
                 expression = _expression(node, *(built[each] for each in node.operands))
@@ -178,19 +180,20 @@ class Graph:
             built[node] = expression
         formula = Formula.of(outputs)
         dtype = promoted(node.working_element for node in self.nodes if node.kind not in _INPUTS)
+        has_sparse = any(node.form for node in self.nodes)
         results = tuple(
             Result(
                 places[node],
                 node.shape,
                 node.dtype,
                 _order(node),
-                _known(built[node], dtype),
+                # A hope, or the band that a sparse matrix has now, need not hold in a later call.
+                () if hoped or has_sparse else _known(built[node], dtype),
                 node.form and node.form.kind,
             )
             for node in self.wanted
         )
         used = tuple(sources[each.name] for each in formula.inputs)
-        has_sparse = any(node.form for node in self.nodes)
         destinations = tuple(
             (outputs[each.output].name, each.shape, each.order)
             for each, node in zip(results, self.wanted, strict=True)
@@ -199,21 +202,25 @@ class Graph:
             and node.dtype == dtype
             and not has_sparse
         )
-        return Plan(Program(formula, options, dtype, {}), dtype, used, results, destinations)
+        declared = tuple(self._input(self.nodes[sources[i.name]], i.name) for i in formula.inputs)
+        program = Program(formula, options, dtype, {})
+        return Plan(program, dtype, used, results, destinations, declared)
 
     def _output_name(self, node: Node, count: int) -> str:
         if node not in self.wanted:
             return f"stage{count + 1}"
         return "result" if len(self.wanted) == 1 else f"result{self.wanted.index(node) + 1}"
 
-    def _input(self, node: Node, name: str, hoped: tuple[str, ...]) -> Expression:
+    def _input(
+        self, node: Node, name: str, hoped: tuple[str, ...] = (), form: Form | None = None
+    ) -> Expression:
         properties = node.detail[1] if node.kind == "prepared" else node.detail or hoped
         if node.kind == "number":
             properties = self._number(node)
             if not isinstance(properties, tuple):
                 return algebra.Literal(properties)
         if node.shape:
-            return costs.declared(name, node.shape, node.form, *properties)
+            return costs.declared(name, node.shape, form, *properties)
         return algebra.Scalar(name, *properties)
 
 

@@ -199,6 +199,44 @@ def test_a_band_may_be_declared():
         planned(f, Q="Banded(0, 1)", check=True)(band, np.ones(400))
 
 
+def test_check_asks_only_for_what_was_declared():
+    f = function("A, B, y, s", "np.linalg.solve(np.kron(A, B) + s * np.eye(225), y)")
+    assert_behaves_as(
+        f, [rng.random((15, 15)), spd(15), np.ones(225), -9.0], gmc.jit(f, check=True)
+    )
+    f, band = function("A, x", "A @ A @ x"), sp.eye_array(40, k=1, format="csr")
+    jitted = assert_behaves_as(f, [band, np.ones(40)], gmc.jit(f, check=True))
+    assert_behaves_as(f, [band + band.T, np.ones(40)], jitted)
+
+
+@pytest.mark.parametrize("declared", ["Banded(2, 2)", "Tridiagonal", "Sparse(0.5)", "SPD"])
+def test_a_sparse_matrix_may_be_declared(declared):
+    f, a = function("A, x", "spsolve(A @ A, x)"), 3 * sp.eye_array(40, format="csr")
+    jitted = assert_behaves_as(f, [a, np.ones(40)], gmc.jit(f, A=declared, check=True))
+    assert_behaves_as(f, [a + sp.eye_array(40, k=1) + sp.eye_array(40, k=-1), np.ones(40)], jitted)
+    if declared != "Sparse(0.5)":
+        with pytest.raises(gmc.PropertyError):
+            jitted(a + sp.eye_array(40, k=9), np.ones(40))
+
+
 def test_a_diagonal_that_is_returned_stays_sparse():
     f, w = function("w", "sp.diags_array(w) @ sp.diags_array(w), w @ w"), np.ones(10**6)
     assert planned(f)(w)[0].nnz == 10**6
+
+
+def test_a_later_plan_inherits_nothing_that_was_only_hoped():
+    lines = ["C = A + B", "x = np.tanh(np.linalg.solve(np.kron(A, B), y) + np.cos(C).sum())"]
+    f, y = function("A, B, y", *lines, "np.linalg.solve(C, x[:15])"), rng.random(225)
+    jitted = assert_behaves_as(f, [spd(15), spd(15), y])
+    assert_behaves_as(f, [spd(15) + np.tri(15), spd(15), y], jitted)
+
+
+@pytest.mark.parametrize(
+    "last", ["C @ np.tanh(x)", "np.linalg.solve(C, x)", "A.T @ x", "spsolve(A, x)", "A @ A - A.T"]
+)
+@pytest.mark.parametrize("below", [0, 1])
+def test_a_sparse_matrix_may_outgrow_the_band_that_it_first_had(last, below):
+    f = function("A, x", "C = (A @ A).toarray()", "x = x * np.cos(C).sum()", last)
+    band = sp.csr_array(2 * np.eye(40) + np.eye(40, k=-below))
+    jitted = assert_behaves_as(f, [band, np.ones(40)])
+    assert_behaves_as(f, [sp.csr_array(scattered(40)), np.ones(40)], jitted)
