@@ -23,6 +23,7 @@ from gmc.runtime.arguments import converted, promoted
 from gmc.runtime.library import DType, Shape
 from gmc.tracing import costs
 from gmc.tracing.nodes import Form, Node
+from gmc.tracing.structure.dense import may_skip_an_inverse
 
 _INPUTS = ("operand", "number", "prepared")
 # What rounding cannot make untrue, or what a factorization finds out.
@@ -160,6 +161,8 @@ class Graph:
         read = [each for node in self.nodes if node.kind != "definite" for each in node.operands]
         if any(each.kind == "cho_factor" for each in (*read, *self.wanted)):
             raise FormulaError("its factors are needed")
+        if may_skip_an_inverse(self.nodes):
+            raise FormulaError("a singular matrix might go unnoticed")
         built: dict[Node, Expression] = {}
         outputs: list[Output] = []
         sources: dict[str, int] = {}

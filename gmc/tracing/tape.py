@@ -28,6 +28,7 @@ _FALLIBLE = frozenset(
         np.linalg.cholesky,
         scipy.linalg.cholesky,
         scipy.linalg.cho_factor,
+        *(np.linalg.lstsq, scipy.linalg.lstsq, np.linalg.pinv, scipy.linalg.pinv),
     )
 )
 

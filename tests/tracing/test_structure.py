@@ -199,6 +199,25 @@ def test_a_band_may_be_declared():
         planned(f, Q="Banded(0, 1)", check=True)(band, np.ones(400))
 
 
+@pytest.mark.parametrize(
+    "expression",
+    [
+        "(A @ A @ np.linalg.inv(S))[:, :5]",
+        "(A @ A @ np.linalg.inv(np.diag(S[0] + S[1])))[:, :1]",
+        "np.hstack([A @ A, np.linalg.inv(S)])[:, :5]",
+        "np.trace(np.block([[A, np.linalg.inv(S)], [A, A]]))",
+        "np.hstack([A, np.zeros((150, 150))]) @ np.vstack([A, np.linalg.inv(S)])",
+        "np.linalg.solve(la.block_diag(A, S), np.vstack([A, np.zeros((150, 150))]))",
+        "[la.lstsq(N, A), A @ A][1]",
+        "[la.pinv(N), A @ A][1]",
+    ],
+)
+def test_an_error_in_a_part_that_is_not_needed_is_raised(expression):
+    f, singular = function("A, S, N", expression), np.diag([*[1.0] * 149, 0])
+    with pytest.raises((np.linalg.LinAlgError, ValueError), match=r"Singular|NaN"):
+        planned(f)(spd(150), singular, singular * np.nan)
+
+
 def test_check_asks_only_for_what_was_declared():
     f = function("A, B, y, s", "np.linalg.solve(np.kron(A, B) + s * np.eye(225), y)")
     assert_behaves_as(

@@ -59,6 +59,28 @@ def hides_a_band(value: object, multiplications: int) -> bool:
     )
 
 
+def may_skip_an_inverse(graph: Sequence[Node]) -> bool:
+    """Whether a plan might cut off a singular matrix, or multiply it by a zero block.
+
+    Each node comes after its operands.
+    """
+    # The kinds in each node's formula, and those beneath an inverse in it.
+    inside: dict[Node, set[str]] = {}
+    inverted: dict[Node, set[str]] = {}
+    for node in graph:
+        kind = "diagonal matrix" if "Diagonal" in node.properties else node.kind
+        inside[node] = {kind}.union(*map(inside.__getitem__, node.operands))
+        beneath = inside if kind == "inverse" else inverted
+        inverted[node] = set().union(*map(beneath.__getitem__, node.operands))
+    blocks = [node for node in graph if node.kind == "blocks"]
+    with_zeros = [n for n in blocks if "zero" in inside[n] or not all(map(all, n.detail))]
+    return (
+        any(inverted[node] for node in blocks)
+        or any(node.kind == "slice" and "diagonal matrix" in inverted[node] for node in graph)
+        or (len(with_zeros) > 1 and any("blocks" in each for each in inverted.values()))
+    )
+
+
 def kron_of(a: Node, b: Node) -> Node:
     if a.ndim != b.ndim:
         raise Unsupported(f"the Kronecker product of {a} and {b}")
