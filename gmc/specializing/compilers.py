@@ -9,10 +9,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-# The vectors are spelled out, and looking for more only takes time.
+# The vectors are spelled out, and looking for more only takes time. CC may bring flags of its own.
 _FLAGS = (
-    "-std=gnu99", "-O2", "-ffp-contract=fast", "-fno-math-errno", "-fno-tree-slp-vectorize",
-    "-fPIC", "-g0", "-w",
+    "-std=gnu99", "-O2", "-fno-fast-math", "-ffp-contract=fast", "-fno-math-errno",
+    "-fno-tree-slp-vectorize", "-fvisibility=default", "-fPIC", "-g0", "-w",
 )  # fmt: skip
 _FOR_THIS_PROCESSOR = ("-march=native", "-mcpu=native")
 _MOST_SECONDS = 120
