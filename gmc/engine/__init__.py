@@ -15,6 +15,7 @@ from gmc.runtime.quota import quota_in_cores
 
 ENVIRONMENT_VARIABLE = "GMC_ENGINE"
 _TITLES = {"avx512": "AVX-512", "avx2": "AVX2", "portable": "portable vectors"}
+_VECTOR_BYTES = {"avx512": 64, "avx2": 32}
 _NO_ENGINE = "python"
 # The public functions that say how many threads a BLAS may use. Wheels add a prefix or a suffix.
 _THREAD_COUNTERS = (
@@ -95,6 +96,10 @@ def scales_in_products() -> bool:
 
 def has_wide_vectors() -> bool:
     return _choice != "portable"
+
+
+def vector_bytes() -> int:
+    return _VECTOR_BYTES.get(_choice, 16)
 
 
 def release_workspace() -> None:

@@ -44,7 +44,8 @@ class Routine:
 
     With `specialize`, one instruction calls code that is built for these steps, where that pays.
     It is for lanes if the routine `is_stack`, unless it goes `one_by_one`. The `ordinary` routine
-    then has the instructions.
+    then has the instructions. With `carried`, the position of the output that is each state's next
+    value, it also has the loop of a recurrence.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Routine:
         own_kernels_only: bool = False,
         specialize: bool = False,
         one_by_one: bool = False,
+        carried: Mapping[Value, int] | None = None,
         **options: bool,
     ) -> None:
         self.inputs, self.outputs, self._is_by_rows = inputs, outputs, specialize
@@ -71,13 +73,16 @@ class Routine:
             element_type, *encoding[:4], partial(_error, encoding.origins), *on_failure
         )
         self.ordinary = self.native
+        self.allows_lanes = is_stack = options.get("is_stack", False)
         # What keeps its scalars is work on constants, which is not repeated.
         if not specialize or options.get("keeps_scalars"):
             return
         steps, outputs = instructions.without_scalar_outputs(steps, outputs)
-        is_stack = options.get("is_stack", False)
         in_lanes = is_stack and not one_by_one
-        if addresses := specializing.build(steps, inputs, outputs, dtype, is_stack, in_lanes):
+        if addresses := specializing.build(
+            steps, inputs, outputs, dtype, is_stack, in_lanes, carried
+        ):
+            self.allows_lanes = in_lanes
             built = instructions.encode_built(steps, inputs, outputs)
             self.native = engine.native.Routine(
                 element_type,
@@ -138,7 +143,14 @@ class NativeEvaluator(Gathering):
             outputs = [value for _, value in plan.outputs]
             inputs = [*self._arguments, *folded]
             return Routine(
-                plan.steps, inputs, outputs, dtype, fallback, specialize=specialize, **options
+                plan.steps,
+                inputs,
+                outputs,
+                dtype,
+                fallback,
+                specialize=specialize,
+                carried=None,
+                **options,
             )
 
         self._routine = routine(plan, routine(plan.fallback) if plan.fallback else None)

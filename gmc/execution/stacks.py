@@ -71,6 +71,26 @@ def member_by_member(
             result[index] = np.reshape(member, result.shape[-2:])
 
 
+def estimate(
+    steps: Sequence[Step], routine: Routine, dtype: DType, shared: Sequence[Value] = ()
+) -> tuple[float, bool]:
+    """The work of one member, which does not move `shared` values, and whether it goes in lanes."""
+    values = [*routine.inputs, *routine.outputs]
+    elements = sum(value.elements for value in values) + routine.workspace
+    shapes = [value.shape for value in (*values, *(step.result for step in steps))]
+    in_lanes = (
+        routine.allows_lanes
+        and dtype.kind == "f"
+        and max(map(min, shapes)) <= _LARGEST_IN_LANES
+        and max(map(max, shapes)) <= _LONGEST_IN_LANES
+        and elements <= _MOST_ELEMENTS_IN_LANES
+    )
+    work = sum(step.flops for step in steps) / 2 * (4 if dtype.kind == "c" else 1)
+    work += _WORK_OF_AN_ELEMENT * (elements - sum(value.elements for value in shared))
+    is_built = routine.native is not routine.ordinary
+    return work + (0 if in_lanes or is_built else _WORK_OF_A_STEP * len(steps)), in_lanes
+
+
 class NativeStack(Gathering):
     """In `plan`, the operands that all members share count as constants, like the real ones.
 
@@ -110,21 +130,7 @@ class NativeStack(Gathering):
             specialize=specialize,
             one_by_one=one_by_one,
         )
-        values = [*stacked, *self._needed, *outputs]
-        elements = sum(value.elements for value in values) + self._routine.workspace
-        shapes = [value.shape for value in (*values, *(step.result for step in plan.steps))]
-        is_built = self._routine.native is not self._routine.ordinary
-        self._in_lanes = (
-            dtype.kind == "f"
-            and not (one_by_one and is_built)
-            and max(map(min, shapes)) <= _LARGEST_IN_LANES
-            and max(map(max, shapes)) <= _LONGEST_IN_LANES
-            and elements <= _MOST_ELEMENTS_IN_LANES
-        )
-        own_elements = elements - sum(value.elements for value in self._needed)
-        self._work = plan.flops / 2 * (4 if dtype.kind == "c" else 1)
-        self._work += _WORK_OF_AN_ELEMENT * own_elements
-        self._work += 0 if self._in_lanes or is_built else _WORK_OF_A_STEP * len(plan.steps)
+        self._work, self._in_lanes = estimate(plan.steps, self._routine, dtype, self._needed)
 
     @staticmethod
     def suits(plan: Plan) -> bool:

@@ -14,7 +14,15 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from gmc.scanning.nests import Form, Kind, container, is_named_tuple, is_plain_container, steps_into
+from gmc.scanning.nests import (
+    Form,
+    Kind,
+    container,
+    is_named_tuple,
+    is_plain_container,
+    is_plain_key,
+    steps_into,
+)
 from gmc.tracing import purity
 from gmc.tracing.nodes import Unsupported
 
@@ -62,7 +70,7 @@ class Parts:
             if purity.is_library(value):
                 return "value", value
             code = value.__code__
-            global_names, attributes = _names_in(code)
+            global_names, attributes = names_in(code)
             try:
                 variables = _variables(value, global_names)
             except ValueError:
@@ -75,10 +83,11 @@ class Parts:
             keys = [""] * len(value.args)
             if type(value.func) is FunctionType:
                 code = value.func.__code__
-                names, keys = _names_in(code)[1], [*code.co_varnames[: code.co_argcount], *keys]
+                names, keys = names_in(code)[1], [*code.co_varnames[: code.co_argcount], *keys]
             forms = self._forms((value.func, *value.args, *value.keywords.values()), names, depth)
             return "partial", tuple(keys[: len(value.args)]), tuple(value.keywords), forms
-        if kind is dict and len(value) <= _MOST_ITEMS:
+        # A step would see any other key itself, and no guard would see that change.
+        if kind is dict and len(value) <= _MOST_ITEMS and all(map(is_plain_key, value)):
             return "container", kind, tuple(value), self._forms(value.values(), names, depth)
         if (kind is tuple or kind is list or is_named_tuple(kind)) and len(value) <= _MOST_ITEMS:
             return "container", kind, None, self._forms(value, names, depth)
@@ -109,15 +118,15 @@ def _variables(function: FunctionType, global_names: Iterable[str]) -> dict[str,
 
 
 @lru_cache(maxsize=1024)
-def _names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
+def names_in(code: CodeType) -> tuple[tuple[str, ...], frozenset[str]]:
     """The globals and the attributes that it reads, in inner functions too."""
     loads = [(each.opname, each.argval) for each in dis.get_instructions(code)]
     variables = [name for load, name in loads if load in ("LOAD_GLOBAL", "LOAD_NAME")]
     attributes = {name for load, name in loads if load in ("LOAD_ATTR", "LOAD_METHOD")}
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            variables += _names_in(constant)[0]
-            attributes |= _names_in(constant)[1]
+            variables += names_in(constant)[0]
+            attributes |= names_in(constant)[1]
     return tuple(dict.fromkeys(variables)), frozenset(attributes)
 
 

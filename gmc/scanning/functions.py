@@ -103,7 +103,7 @@ class Trace:
         """Returns the kinds of the next state."""
         signature = self._signature
         if not all(map(has_plain_containers, (signature.state_form, signature.item_form))):
-            raise Unsupported("a named tuple with methods of its own")
+            raise Unsupported("a named tuple with methods of its own, or an object as a key")
         given = [
             join(form, map(self._changeable, paths(form, root), kinds))
             for form, kinds, root in (

@@ -9,6 +9,7 @@ from gmc.errors import ArgumentError
 from gmc.execution.foreign import numeric_array
 from gmc.runtime.library import DType, Shape
 from gmc.tracing.nodes import Element
+from gmc.tracing.purity import SCALARS
 
 # None, LEAF, or a container's type with its keys and the forms of its items.
 Form = Any
@@ -96,10 +97,16 @@ def is_plain_container(kind: type) -> bool:
     return kind.__bases__ == (tuple,) and own <= {*kind._fields, "__annotations__"}  # type: ignore[attr-defined]
 
 
+def is_plain_key(key: Any) -> bool:
+    return all(map(is_plain_key, key)) if type(key) is tuple else type(key) in SCALARS
+
+
 def has_plain_containers(form: Form) -> bool:
     if form is LEAF or form is None:
         return True
-    return is_plain_container(form[0]) and all(map(has_plain_containers, form[2]))
+    kind, keys, forms = form
+    is_plain = is_plain_container(kind) and all(map(is_plain_key, keys or ()))
+    return is_plain and all(map(has_plain_containers, forms))
 
 
 def paths(form: Form, root: str) -> list[str]:

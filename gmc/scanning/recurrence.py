@@ -79,6 +79,7 @@ class Recurrence:
 
     def __init__(self, wiring: Wiring, options: Options) -> None:
         self.wiring, self._dtype = wiring, wiring.dtype
+        self.runs = 0
         results = [*wiring.states, *wiring.outputs, *wiring.unused]
         shapes = {each.series for each in results} - {()}
         if not results:
@@ -105,31 +106,33 @@ class Recurrence:
         stages = _planned.get(key) or Stages(wiring.formula, *problem)
         remember(_planned, key, stages, MOST_KEPT)
         self._stages = stages
-        *preparing, self._single, self._stacked = [
+        *preparing, self.single, self.stacked = [
             stages.by_variation.get(Varies(n)) for n in range(4)
         ]
-        self._preparing = [stage for stage in preparing if stage]
+        self.preparing = [stage for stage in preparing if stage]
+        # Built code would copy any other layout in each step.
+        self.is_by_rows = stages.specialize and not self.stacked
         self._given = {value: wiring.sources[name] for name, value in stages.plan.inputs}
-        self._fixed = [
+        self.fixed = [
             (value, each.position, self._type_of(value))
             for value, each in self._given.items()
             if each.position >= self._first_fixed
         ]
-        self._varying = [
+        self.varying = [
             (v, s.position) for v, s in self._given.items() if s.position < self._first_fixed
         ]
-        self._row_shapes: list[Shape] = []
-        track_of = self._number_tracks(self._single, 1)
-        self._single_tracks = len(self._row_shapes)
-        stacked_track_of = self._number_tracks(self._stacked, prod(self._series))
+        self.row_shapes: list[Shape] = []
+        track_of = self._number_tracks(self.single, 1)
+        self._single_tracks = len(self.row_shapes)
+        stacked_track_of = self._number_tracks(self.stacked, prod(self._series))
         value_of = dict(stages.plan.outputs)
         tracks = [(stacked_track_of if r.series else track_of)[value_of[r.name]] for r in results]
-        self._state_tracks = tracks[: self._first_item]
-        self._output_tracks = tracks[self._first_item :][: len(wiring.outputs)]
+        self.state_tracks = tracks[: self._first_item]
+        self.output_tracks = tracks[self._first_item :][: len(wiring.outputs)]
         # What the stack reads from the same step's work on single operands.
-        reads = self._stacked.inputs if self._stacked else ()
+        reads = self.stacked.inputs if self.stacked else ()
         self._handed = {v: track_of[v] for v in reads if v in track_of and v not in self._given}
-        self._records = {stage: self._record(stage) for stage in stages.by_variation.values()}
+        self.records = {stage: self._record(stage) for stage in stages.by_variation.values()}
         self._first_handed = sum(len(ranks_of(v)) for v in reads if v not in self._handed)
         self._spread_items = [
             (value, (slice(None), *[None] * (len(self._series) - len(each.series))))
@@ -143,8 +146,8 @@ class Recurrence:
     def _number_tracks(self, stage: Stage | None, members: int) -> dict[Value, int]:
         numbers = {}
         for value in stage.outputs if stage else ():
-            numbers[value] = len(self._row_shapes)
-            self._row_shapes += [(members, prod(shape)) for shape in _shapes_of(value)]
+            numbers[value] = len(self.row_shapes)
+            self.row_shapes += [(members, prod(shape)) for shape in _shapes_of(value)]
         return numbers
 
     def _record(self, stage: Stage) -> tuple[bytes, tuple[int | None, ...], Any]:
@@ -153,12 +156,12 @@ class Recurrence:
         for value in stage.inputs:
             source = self._given.get(value)
             own = bytes([source.rank]) if source else ranks_of(value)
-            track = self._handed.get(value) if stage is self._stacked else None
+            track = self._handed.get(value) if stage is self.stacked else None
             if source and source.position < self._first_item:
-                track = self._state_tracks[source.position]
+                track = self.state_tracks[source.position]
             ranks += own
             feeds += [None if track is None else track + each for each in range(len(own))]
-        series = () if stage is self._single else self._series
+        series = () if stage is self.single else self._series
         return ranks, tuple(feeds), (series, stage.work, stage.in_lanes)
 
     def explain(self) -> str:
@@ -169,6 +172,7 @@ class Recurrence:
 
     def run(self, values: Sequence[Any], outputs: Sequence[Array], indices: range) -> list[Any]:
         """Fills `outputs`, and returns the last state. `indices` names the steps for an error."""
+        self.runs += 1
         values = [*values, *self.wiring.constants]
         dtype = self._dtype
         try:
@@ -190,10 +194,10 @@ class Recurrence:
 
     def _hold(self, values: Sequence[Any]) -> Held:
         """What is the same in every step."""
-        held: Held = {v: (np.asarray(values[at], dtype),) for v, at, dtype in self._fixed}
-        for stage in self._preparing:
+        held: Held = {v: (np.asarray(values[at], dtype),) for v, at, dtype in self.fixed}
+        for stage in self.preparing:
             inputs = tuple([array for value in stage.inputs for array in held[value]])
-            ranks, _, layout = self._records[stage]
+            ranks, _, layout = self.records[stage]
             if stage.varies:
                 made = stage.routine.native.run_stack(inputs, ranks, stage.output_ranks, layout)
             else:
@@ -203,8 +207,7 @@ class Recurrence:
                 )
             for value, part in stage.output_parts:
                 held[value] = made[part]
-        if self._stages.specialize and not self._stacked:
-            # Built code would copy any other layout in each step.
+        if self.is_by_rows:
             held = {v: tuple([np.asarray(a, order="C") for a in held[v]]) for v in held}
         return held
 
@@ -212,28 +215,28 @@ class Recurrence:
         self, values: Sequence[Array], held: Held, outputs: Sequence[Array], indices: range
     ) -> list[Array]:
         dtype, length, held = self._dtype, len(indices), dict(held)
-        tracks: list[Any] = [None] * len(self._row_shapes)
+        tracks: list[Any] = [None] * len(self.row_shapes)
         copies = []
-        for output, track in zip(outputs, self._output_tracks, strict=True):
-            shape = (length, *self._row_shapes[track])
+        for output, track in zip(outputs, self.output_tracks, strict=True):
+            shape = (length, *self.row_shapes[track])
             if tracks[track] is None and output.dtype == dtype:
                 tracks[track] = output.reshape(shape)
                 continue
             copies.append((output, track))
             if tracks[track] is None:
                 tracks[track] = np.empty(shape, dtype)
-        for track, shape in enumerate(self._row_shapes):
+        for track, shape in enumerate(self.row_shapes):
             if tracks[track] is None:
                 tracks[track] = np.empty((2, *shape), dtype)
-        for value, position in self._varying:
+        for value, position in self.varying:
             held[value] = (np.asarray(values[position], dtype),)
-        single = self._bound(self._single, held, tracks[: self._single_tracks])
-        if self._stacked:
+        single = self._bound(self.single, held, tracks[: self._single_tracks])
+        if self.stacked:
             held |= {value: (held[value][0][spread],) for value, spread in self._spread_items}
             for value, track in self._handed.items():
                 shapes = enumerate(_shapes_of(value), track)
                 held[value] = tuple(tracks[each][0].reshape(shape) for each, shape in shapes)
-        stacked = self._bound(self._stacked, held, tracks[self._single_tracks :])
+        stacked = self._bound(self.stacked, held, tracks[self._single_tracks :])
         if failure := engine.native.scan(length, single, stacked, self._first_handed):
             raise self._located(failure[1], indices[failure[0]])
         for output, track in copies:
@@ -241,14 +244,14 @@ class Recurrence:
             output[...] = made if output.dtype.kind == "c" else made.real
         return [
             tracks[track][(length - 1) % len(tracks[track])].reshape(each.kind.shape)
-            for track, each in zip(self._state_tracks, self.wiring.states, strict=True)
+            for track, each in zip(self.state_tracks, self.wiring.states, strict=True)
         ]
 
     def _bound(self, stage: Stage | None, held: Held, tracks: Sequence[Array]) -> Any:
         """The stage as gmc/engine/module/scan.cpp takes it."""
         if stage is None:
             return None
-        ranks, feeds, layout = self._records[stage]
+        ranks, feeds, layout = self.records[stage]
         inputs = tuple([array for value in stage.inputs for array in held[value]])
         return stage.routine.native, inputs, ranks, feeds, tuple(tracks), layout
 

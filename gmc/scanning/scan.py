@@ -7,6 +7,7 @@ from typing import Any
 
 from gmc.errors import TraceError
 from gmc.program import Program
+from gmc.scanning import shortcuts
 from gmc.scanning.compiling import Compiled, Step
 from gmc.scanning.loop import Loop
 from gmc.scanning.nests import kind_of
@@ -41,9 +42,12 @@ def scan(
         properties as in `gmc.jit`: `Q="SPD"` or `properties={"state[1]": "SPD"}`.
         For a program, `constants`, `carry` and `outputs`; see docs/scan.md.
     """
+    for shortcut in shortcuts.for_step(step):
+        if results := shortcut(step, state, sequences, length, reverse, specialize, options):
+            return results  # type: ignore[no-any-return]
     loop = Loop(state, sequences, length, reverse)
     given = Step(step, loop, options | {"specialize": specialize})
-    recurrence, obstacle, *_ = _settled(given, loop)
+    recurrence, obstacle, guards, _ = _settled(given, loop)
     if recurrence is None:
         if strict:
             raise TraceError(
@@ -56,9 +60,12 @@ def scan(
     if loop.remaining:
         done = loop.length - len(loop.remaining)
         sequences = [each[done:] for each in loop.sequences] if done else loop.sequences
-        loop.state = recurrence.run(
-            [*loop.state, *sequences, *given.fixed], outputs, loop.remaining
-        )
+        last = recurrence.run([*loop.state, *sequences, *given.fixed], outputs, loop.remaining)
+        # Ever more rarely, in case that shortcuts do not fit these calls or crowd each other out.
+        is_due = recurrence.runs > 1 and recurrence.runs.bit_count() == 1
+        if is_due and not done and not isinstance(step, Program):
+            shortcuts.add(step, loop, recurrence, guards, (reverse, specialize), options)
+        loop.state = last
     else:
         loop.finish(given.function)
     return loop.results()

@@ -41,7 +41,10 @@ class Varies(IntFlag):
 
 
 class Stage:
-    """A routine, with the work of one member and whether members go in lanes."""
+    """A routine, with the work of one member and whether members go in lanes.
+
+    `following` has each state's next value, if this stage is all of a step.
+    """
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class Stage:
         outputs: Sequence[Value],
         dtype: DType,
         specialize: bool,
+        following: Mapping[Value, Value] | None,
     ) -> None:
         is_stack = Varies.BY_SERIES in varies
         self.varies, self.inputs, self.outputs = varies, inputs, outputs
@@ -58,6 +62,9 @@ class Stage:
         # Which of the routine's arrays hold each output.
         ends = pairwise(accumulate((len(ranks_of(value)) for value in outputs), initial=0))
         self.output_parts = list(zip(outputs, starmap(slice, ends), strict=True))
+        carried = None
+        if following is not None:
+            carried = {v: outputs.index(following[v]) for v in inputs if v in following}
         self.routine = Routine(
             steps,
             inputs,
@@ -66,26 +73,9 @@ class Stage:
             is_stack=is_stack,
             keeps_scalars=not varies,
             specialize=specialize and Varies.BY_STEP in varies,
+            carried=carried,
         )
-        self.work, self.in_lanes = _layout(steps, self.routine, dtype, is_stack)
-
-
-def _layout(
-    steps: Sequence[Step], routine: Routine, dtype: DType, is_stack: bool
-) -> tuple[float, bool]:
-    values = [*routine.inputs, *routine.outputs]
-    elements = sum(value.elements for value in values) + routine.workspace
-    shapes = [value.shape for value in (*values, *(step.result for step in steps))]
-    in_lanes = (
-        is_stack
-        and dtype.kind == "f"
-        and max(map(min, shapes)) <= stacks._LARGEST_IN_LANES
-        and max(map(max, shapes)) <= stacks._LONGEST_IN_LANES
-        and elements <= stacks._MOST_ELEMENTS_IN_LANES
-    )
-    work = sum(step.flops for step in steps) / 2 * (4 if dtype.kind == "c" else 1)
-    work += stacks._WORK_OF_AN_ELEMENT * elements
-    return work + (0 if in_lanes else stacks._WORK_OF_A_STEP * len(steps)), in_lanes
+        self.work, self.in_lanes = stacks.estimate(steps, self.routine, dtype)
 
 
 def _kept_symmetric(plan: Plan, state: str, following: str) -> Plan:
@@ -150,6 +140,7 @@ class Stages:
         self.by_variation: dict[Varies, Stage] = {}
         given = {value for _, value in plan.inputs}
         needed: list[Value] = []
+        following = {dict(plan.inputs)[a]: dict(plan.outputs)[b] for a, b in carried}
         for varies in sorted(Varies.__members__.values(), reverse=True):
             wanted = [value for name, value in plan.outputs if outputs.get(name) == varies]
             if any(self.varies[value] | varies != varies for value in wanted):
@@ -160,7 +151,15 @@ class Stages:
                 # The engine wants the values that come from the same step last.
                 reads.sort(key=lambda v: v not in given and self.varies[v] == Varies.BY_STEP)
                 self.steps[varies] = steps
-                self.by_variation[varies] = Stage(varies, steps, reads, wanted, dtype, specialize)
+                self.by_variation[varies] = Stage(
+                    varies,
+                    steps,
+                    reads,
+                    wanted,
+                    dtype,
+                    specialize,
+                    following if varies == most == Varies.BY_STEP else None,
+                )
                 needed += reads
 
     def _gather(self, varies: Varies, wanted: list[Value]) -> tuple[list[Step], list[Value]]:

@@ -1,12 +1,13 @@
 """Builds a routine's steps as C for their exact sizes, which the engine then calls."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
+from gmc import engine
 from gmc.kernels.kinds import Storage
 from gmc.planner.exact import LARGEST_SIZE
 from gmc.planner.plan import Step, Value
 from gmc.runtime.library import DType
-from gmc.specializing import blocks, libraries, source
+from gmc.specializing import blocks, libraries, recurrences, source
 
 _HELD_AS_ARRAYS = (Storage.DENSE, Storage.DIAGONAL)
 _READABLE = (*_HELD_AS_ARRAYS, Storage.SCALAR, Storage.LU)
@@ -19,7 +20,7 @@ def suits_lanes(steps: Sequence[Step], moved: Sequence[Value], dtype: DType) -> 
 
     A factorization does not, since each pivot waits for the last. The unit is about a nanosecond.
     """
-    width = source.vector_bytes() // dtype.itemsize
+    width = engine.vector_bytes() // dtype.itemsize
     size, flops = max(max(value.shape) for value in moved), sum(step.flops for step in steps)
     dividing = [step for step in steps if step.entry.factors or step.entry.divides]
     pivots = sum(step.special_first[0].shape[0] for step in dividing)
@@ -34,6 +35,7 @@ def build(
     dtype: DType,
     is_stack: bool,
     in_lanes: bool,
+    carried: Mapping[Value, int] | None = None,
 ) -> tuple[int, ...]:
     """The addresses of the functions in the engine's `Code`, or none if nothing is built."""
     values = [*inputs, *(step.result for step in steps)]
@@ -48,6 +50,7 @@ def build(
     is_products = not any(step.entry.factors or step.entry.divides for step in steps)
     if is_products and max(max(value.shape) for value in values) > _LARGEST_PRODUCT:
         return ()
-    text = source.emit(steps, inputs, outputs, dtype, is_stack, in_lanes)
-    names = (source.ENTRY * (not in_lanes), source.ENTRY * in_lanes, blocks.ENTRY * is_stack)
+    text = source.emit(steps, inputs, outputs, dtype, is_stack, in_lanes, carried)
+    loop = blocks.ENTRY * is_stack if carried is None else recurrences.ENTRY
+    names = (source.ENTRY * (not in_lanes), source.ENTRY * in_lanes, loop)
     return libraries.addresses_of(names, text) if text else ()

@@ -7,6 +7,12 @@ typedef struct {
     long long down, across;
 } View;
 
+/* As in gmc/engine/module/tracks.h. */
+typedef struct {
+    char *row;
+    long long step, turn, bytes;
+} Track;
+
 #define SHUFFLES 0
 #ifdef __has_builtin
 #if __has_builtin(__builtin_shufflevector)

@@ -4,7 +4,7 @@ It takes the views of the inputs and then of the outputs, and returns a bit for 
 doubt. No name from the formula reaches it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -21,13 +21,12 @@ from gmc.codegen.standalone.writer import Writer
 from gmc.kernels.kinds import Storage
 from gmc.planner.plan import Step, Value
 from gmc.runtime.library import DType
-from gmc.specializing import blocks, headroom
+from gmc.specializing import blocks, headroom, recurrences
 
 ENTRY = "gmc_built"
 WRITERS = {**kernels.WRITERS, "headroom": headroom.write}
 # Those of `is_doubtful` in gmc/engine/kernels/matrix.h, by the bytes of a number.
 _MARGINS = {4: 2.0**-14, 8: 2.0**-39}
-_VECTOR_BYTES = {"avx512": 64, "avx2": 32}
 # Below this size, shuffles take longer than vectors save.
 _LEAST_IN_VECTORS = 4
 # A thread may have little stack, and a long function takes long to compile.
@@ -43,9 +42,10 @@ def emit(
     dtype: DType,
     is_stack: bool,
     in_lanes: bool,
+    carried: Mapping[Value, int] | None,
 ) -> str | None:
     """None if the code would be too large."""
-    count, margin = vector_bytes() // dtype.itemsize, _MARGINS[dtype.itemsize]
+    count, margin = engine.vector_bytes() // dtype.itemsize, _MARGINS[dtype.itemsize]
     lanes = count if in_lanes else 1
     names = {value: f"a{n}" for n, value in enumerate((*inputs, *outputs))}
     parameters = [(value, name) for value, name in names.items() for name in _arrays(value, name)]
@@ -68,7 +68,8 @@ def emit(
 
     if not (lines := body(1)):
         return None
-    if not in_lanes and max(max(value.shape) for value in names) >= _LEAST_IN_VECTORS:
+    is_tiny = max(max(value.shape) for value in names) < _LEAST_IN_VECTORS
+    if not in_lanes and not is_tiny:
         if not (strips := body(count)):
             return None
         lines = ["#if SHUFFLES", *strips, "#else", *lines, "#endif"]
@@ -80,39 +81,43 @@ def emit(
     ]
     scalars = [f"wide {name} = *{name}_at;" for value, name in parameters if is_scalar(value)]
     given = parameters[: -len(outputs)]
-    is_double, linkage = (
-        dtype == np.float64,
-        "APART" if is_stack and len(lines) > _MOST_INLINED else "INLINE",
-    )
+    is_double, has_loop = dtype == np.float64, is_stack or carried is not None
+    is_apart = has_loop and len(lines) > _MOST_INLINED * (2 if is_tiny and carried else 1)
+    entry, tests = _entry(parameters, outputs)
+    if carried is not None:
+        arrays = [value for value, _ in given]
+        entry += recurrences.over_time(arrays, outputs, carried, tests, is_tiny and not is_apart)
+    linkage = "APART" if is_apart else "INLINE"
     return "\n".join(
         [
             f"#define REAL {'double' if is_double else 'float'}",
             f"#define INTEGER {'long long' if is_double else 'int'}",
             f"#define F(function) function{'' if is_double else '##f'}",
-            f"#define BYTES {vector_bytes()}",
+            f"#define BYTES {engine.vector_bytes()}",
             f"#define LANES {lanes}",
             _prelude(),
             *_function(
                 f"{linkage} unsigned compute({', '.join(declared)})",
                 [*scalars, *lines],
             ),
-            *_entry(parameters, outputs),
+            *entry,
             *(blocks.in_lanes(given, outputs, lanes) if in_lanes else []),
             *(blocks.one_by_one(given, outputs) if is_stack and not in_lanes else []),
         ]
     )
 
 
-def vector_bytes() -> int:
-    return _VECTOR_BYTES.get(engine._choice, 16)
-
-
 def _arrays(value: Value, name: str) -> list[str]:
     return [name, f"{name}_pivots"] if value.storage is Storage.LU else [name]
 
 
-def _entry(parameters: Sequence[tuple[Value, str]], outputs: Sequence[Value]) -> list[str]:
-    """The code is for matrices by rows. Others are copied, and it is then called again."""
+def _entry(
+    parameters: Sequence[tuple[Value, str]], outputs: Sequence[Value]
+) -> tuple[list[str], list[str]]:
+    """The code is for matrices by rows, which it also returns the tests for.
+
+    Others are copied, and it is then called again.
+    """
     tests, rooms, views, returns = [], [], [], []
     for n, (value, name) in enumerate(parameters):
         rows, columns = value.shape
@@ -152,7 +157,7 @@ def _entry(parameters: Sequence[tuple[Value, str]], outputs: Sequence[Value]) ->
                 f"return compute({data});",
             ],
         ),
-    ]
+    ], tests
 
 
 def _function(head: str, lines: Sequence[str]) -> list[str]:

@@ -48,7 +48,8 @@ class Recurrence {
         code_(single.routine ? single.routine->code : Code{}),
         backend_(linkage.backends[code_.type]),
         views_(code_.slot_count + code_.buffer_count),
-        destinations_(code_.output_count) {}
+        destinations_(code_.output_count),
+        item_steps_(code_.input_count) {}
 
   bool prepare() {
     if (PyErr_Occurred() || !read_tracks(single_, tracks_.data) ||
@@ -61,7 +62,9 @@ class Recurrence {
     threads_ = work_ >= LONG_WORK ? count_threads() : 1;
     if (stacked_.routine && !prepare_stack()) return false;
     context_ = {&linkage.blas, workspace_.scratch(), 1, false};
-    return context_.scratch && bind_single();
+    if (!context_.scratch || !bind_single()) return false;
+    if (!stacked_.routine) prepare_loop();
+    return true;
   }
 
   // Returns None, or else the number of steps that are done and the error that the next one met.
@@ -162,12 +165,38 @@ class Recurrence {
     return true;
   }
 
+  // A routine that is all of a step has its loop where that of a stack would be.
+  void prepare_loop() {
+    for (Index i = 0; i < code_.input_count; i++) item_steps_[i] = 0;
+    for (Index f = 0; f < single_inputs_.feed_count; f++) {
+      const Feed& feed = single_inputs_.feeds[f];
+      if (feed.copy) return;
+      item_steps_[feed.input] = feed.step;
+    }
+    over_time_ = reinterpret_cast<BuiltOverTime>(reinterpret_cast<void (*)()>(code_.on_blocks));
+  }
+
+  // Does steps up to the next look at the clock, and stays at the last. It may do none.
+  bool run_built_loop() {
+    const Index left = length_ - done_, count = left <= until_look_ ? left : until_look_ + 1;
+    const Index skipped = over_time_(views_.data, item_steps_.data, tracks_.data, count) - 1;
+    if (skipped < 0) return false;
+    for (Index i = 0; i < code_.input_count; i++) {
+      single_inputs_.arguments[i].data += skipped * item_steps_[i];
+    }
+    for (Index o = 0; o < track_count_; o++) tracks_[o].skip(skipped);
+    done_ += skipped;
+    until_look_ -= skipped;
+    return true;
+  }
+
   void copy_input(Index i, char* memory) {
     views_[i] = backend_.copy_of(code_.slots[i], single_inputs_.arguments[i], memory, context_);
   }
 
   // Does all of a step but its stack. Like the next three, it returns whether to go on.
   bool begin_step() {
+    if (over_time_ && run_built_loop()) return true;
     // Code for exact sizes takes less time than the way to it through the back end.
     bool is_done = code_.single && !code_.single(views_.data);
     if (!is_done && !run_single(context_)) {
@@ -270,6 +299,8 @@ class Recurrence {
   const Backend& backend_;
   Table<View> views_;
   Table<View*> destinations_;
+  Table<Index> item_steps_;
+  BuiltOverTime over_time_ = nullptr;
   Workspace workspace_;
   Context context_{};
   double work_ = 0;

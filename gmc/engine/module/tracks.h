@@ -19,7 +19,15 @@ struct Track {
     row += step;
     step *= turn;
   }
+
+  void skip(Index count) {
+    if (turn > 0) row += count * step;
+    else if (count % 2) advance();
+  }
 };
+
+// Built code for `count` steps from the current one, as in gmc/specializing/recurrences.py.
+using BuiltOverTime = Index (*)(const View*, const Index* steps, const Track*, Index count);
 
 // An input that is not the same in every step.
 struct Feed {
