@@ -1,7 +1,8 @@
 """Times standalone C beside Eigen's fixed sizes, on the formulas of `make small`.
 
 Both are built with the peers' compiler flags, and loop over the same members. The standalone
-function is called, and not inlined. Every result is checked before it is timed.
+function is called, unless `--inline` includes its source in the loop's file, as Eigen's is. Every
+result is checked before it is timed.
 """
 
 import argparse
@@ -67,23 +68,23 @@ def caller(formula: Formula) -> str:
     functions = [
         f"static void {verb}0(void) {{ {' '.join(body)} }}" for verb, body in bodies.items()
     ]
-    return "\n".join(['#include "step.h"', f"static double *a[{len(sizes)}];", *functions])
+    return "\n".join([f"static double *a[{len(sizes)}];", *functions])
 
 
-def build(formula: Formula, folder: Path, flags: Sequence[str]) -> tuple[Launch, float]:
+def build(
+    formula: Formula, folder: Path, flags: Sequence[str], inline: bool
+) -> tuple[Launch, float]:
     """How to start the peer, and the processor time that the standalone source took to compile."""
     program = gmc.compile(formula)
-    unit = native.unit("c", HEAD, [caller(formula)], {}, ["step.o"])
+    # GCC fuses multiplications and additions in Eigen's C++, but unasked not in ISO C.
+    flags = ["-ffp-contract=fast", *flags]
+    included = f'#include "step.{"c" if inline else "h"}"\n'
+    unit = native.unit("c", HEAD + included, [caller(formula)], {}, flags if inline else ["step.o"])
     files = {"step.c": program.source("c", name="step", standalone=True)}
     for name, text in (files | {"step.h": program.header(name="step")} | dict(unit.files)).items():
         (folder / name).write_text(text, "utf-8")
     before = sum(os.times()[2:4])
-    # GCC fuses multiplications and additions in Eigen's C++, but unasked not in ISO C.
-    subprocess.run(
-        [*native.compiler({}, "c"), "-ffp-contract=fast", *flags, "-c", "step.c"],
-        cwd=folder,
-        check=True,
-    )
+    subprocess.run([*native.compiler({}, "c"), *flags, "-c", "step.c"], cwd=folder, check=True)
     seconds = sum(os.times()[2:4]) - before
     subprocess.run(unit.build, cwd=folder, check=True)
     return {"run": unit.run, "folder": str(folder), "index": 0}, seconds
@@ -114,6 +115,7 @@ def main() -> None:
     add("--members", type=int, default=64, help="different problems, each called in turn")
     add("--rounds", type=int, default=15)
     add("--flags", default="", help="more flags for the standalone C alone, as in --flags=-O2")
+    add("--inline", action="store_true", help="let the compiler inline the standalone function")
     options = parser.parse_args()
     if min(options.members, options.rounds) < 1:
         parser.error("--members and --rounds must be at least 1")
@@ -125,7 +127,9 @@ def main() -> None:
     speedups: dict[int, list[float]] = {}
     for problem in problems:
         with TemporaryDirectory() as folder:
-            launch, built = build(problem.formula(), Path(folder), options.flags.split())
+            launch, built = build(
+                problem.formula(), Path(folder), options.flags.split(), options.inline
+            )
             ours, theirs = nanoseconds(
                 problem, [launch, eigen[problem.text]["eigen-fixed"]], options
             )

@@ -9,6 +9,8 @@ from gmc.codegen.standalone.matrices import Index, Matrix, Run
 
 # A tile's sums and operands fit the 16 registers that most processors have at least.
 _TILE, _TILE_IN_32_REGISTERS = 3, 4
+# Up to this order, picking a mirrored block's entries takes fewer shuffles than turning it.
+_MOST_GATHERED = 4
 # Makes entries of the result from the product's, and their rows and column.
 Finish = Callable[[str, Run, Index], str]
 
@@ -61,6 +63,13 @@ def mirror(code: Code, z: Matrix) -> None:
             vectors = code.turned(stored, across, down.positions)
             for j, vector in zip(across.positions, vectors, strict=True):
                 code.store(stored, down, j, vector)
+        if 1 < later.count <= _MOST_GATHERED:
+            block = later.positions
+            offsets = [[z.offset(max(i, j), min(i, j)) for i in block] for j in block]
+            vectors = [code.gather(z.array, each) for each in offsets]
+            for j, vector in zip(block, vectors, strict=True):
+                code.store(stored, later, j, vector)
+            continue
         for k, turned in enumerate(code.turned(stored, later, later.positions) * (later.count > 1)):
             j = later.positions[k]
             own = code.variable(code.load(stored, later, j), later.width)

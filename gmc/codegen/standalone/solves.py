@@ -52,7 +52,10 @@ def factor_definite(code: Code, a: Matrix) -> Factors:
             for run, rest in _reduced(code, a, rows, scaled, runs, i).items():
                 code.store(rows, run, i, rest)
         pivot = code.get(rows, i, i)
-        _invert(code, divisors, i, pivot, pivot, code.get(a, i, i))
+        if order == 2 and code.element.margin and code.element.dtype == np.float64:
+            _invert_at_once(code, divisors, i, a)
+        else:
+            _invert(code, divisors, i, pivot, pivot, code.get(a, i, i))
         for (run,) in code.tiles(i + 1, order, 1):
             code.store(scaled, run, i, _divided(code, code.load(rows, run, i), divisors, i))
     return Factors(scaled, rows.T, divisors)
@@ -173,6 +176,23 @@ def _invert(
         code.require(f"{size} > {doubtful}{element.number(tiny)}")
         code.require(f"{size} < {element.number(1 / tiny)}")
         code.set(divisors, i, 0, f"{element.number(1)} / {pivot}")
+
+
+def _invert_at_once(code: Code, divisors: Matrix, i: Index, a: Matrix) -> None:
+    """Of order 2, the second pivot is the determinant over the first, so no division waits.
+
+    The rounding errors are alike. The range is narrower, too much so for single precision.
+    """
+    element, first = code.element, code.get(a, 0, 0)
+    least = float(np.finfo(element.dtype).tiny) ** (1 / 3)
+    above, below, doubtful = element.number(1), first, ""
+    if i:
+        whole = code.variable(f"{first} * {code.get(a, 1, 1)}")
+        above, below = first, code.variable(f"{whole} - {code.get(a, 1, 0)} * {code.get(a, 1, 0)}")
+        doubtful, least = f"{element.number(element.margin)} * {whole} + ", least**2
+    code.require(f"{below} > {doubtful}{element.number(least)}")
+    code.require(f"{below} < {element.number(1 / least)}")
+    code.set(divisors, i, 0, f"{above} / {below}")
 
 
 def _largest(code: Code, a: Matrix, j: Index) -> str:

@@ -67,7 +67,9 @@ def _triangular(w: Writer, step: Step) -> None:
     if step.kernel in ("trtri", "trtrsm"):
         rows = replace(rows, lower=not lower, upper=lower)
     is_unit = view.properties & UNIT_DIAGONAL
-    divisors = None if is_unit else solves.divisors_of(w.code, triangle.diagonal())
+    divisors = w.reciprocals.get(view.value)
+    if not divisors and not is_unit:
+        divisors = solves.divisors_of(w.code, triangle.diagonal())
     solves.substitute(w.code, triangle, rows, lower, divisors)
 
 
@@ -90,13 +92,18 @@ def _getrf(w: Writer, step: Step) -> None:
 
 
 def _potrf(w: Writer, step: Step) -> None:
-    code, (lower, upper, *_) = w.code, w.factor(step.operands[0], definite=True)
+    code, (lower, upper, divisors, _) = w.code, w.factor(step.operands[0], definite=True)
     z = w.result(step, is_reread=True)
     code.assign(z, lambda run, j: code.zeros(run))
+    if code.element.margin:
+        w.reciprocals[step.result] = divisors
     code.expect(z.elements)
     for j in code.range(0, z.rows):
         root = code.variable(code.element.call("sqrt", code.get(upper, j, j)))
         code.set(z, j, j, root)
+        if code.element.margin:
+            # This spares a division, which would have to wait for the root.
+            code.set(divisors, j, 0, f"{code.get(divisors, j, 0)} * {root}")
         for i in code.range(j + 1, z.rows):
             code.set(z, i, j, f"{code.get(lower, i, j)} * {root}")
 

@@ -99,6 +99,15 @@ def test_a_nearly_singular_or_tiny_matrix_is_solved(solve, kind, dtype, tiny):
     assert solve(kind, [scipy.linalg.hilbert(5)], dtype)[0][0] == 0
 
 
+def test_order_two_at_scales_whose_determinant_is_out_of_range(solve):
+    powers = 2.0 ** np.array([-500, -270, -169, 0, 169, 270, 500])
+    scales = np.array(list(itertools.product(powers, powers)))
+    answers = solve("SPD", [np.array([[2, 1], [1, 3]]) * np.outer(s, s) for s in scales])
+    for s, (status, x) in zip(scales, answers, strict=True):
+        assert status == 0
+        np.testing.assert_allclose(x, np.array([[3, -1], [-1, 2]]) @ (1 / s) / 5 / s, rtol=1e-14)
+
+
 @pytest.mark.parametrize(("dtype", "condition"), [("f4", 1e4), ("f8", 1e2), ("f8", 1e12)])
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_componentwise_backward_error(solve, kind, dtype, condition):
