@@ -44,6 +44,7 @@ class Arrays(Algebra):
         if id(function) in sparse.MAKERS or not sparse.KINDS.isdisjoint(map(kind_of, given)):
             # No step stands for a function of a sparse matrix.
             return self.defer(function, arguments, named)
+        self._fix_options(given, list(flattened(tuple(named.values()))), bool(arrays))
         if id(function) in purity.QUERIES and type(first) is Term:
             return function(sample_of(first), *arguments[1:], **named)
         is_view = function in _LOOKS and (
@@ -75,6 +76,15 @@ class Arrays(Algebra):
             raise Unsupported("a selection whose shape depends on values")
         is_cheap = is_view or function in _TESTS or not (arrays or function in _ALLOCATORS)
         return self._step(function, arguments, named, is_view, is_cheap)
+
+    def _fix_options(self, given: Sequence[Any], named: Sequence[Any], has_arrays: bool) -> None:
+        """A type, an order, an axis or a length decides a result's form, and whether it is new."""
+        for each in given:
+            is_option = issubclass(kind_of(each), str | np.dtype) or (
+                issubclass(kind_of(each), int | np.integer) and any(each is e for e in named)
+            )
+            if kind_of(each) is range or (is_option and has_arrays):
+                self.script.constant(each)
 
     def _sum(self, term: Any, /, axis: Any = None) -> Term:
         step = term.step if type(term) is Term else None
@@ -113,6 +123,8 @@ class Arrays(Algebra):
             # The sample of a deferred view is contiguous, and the view may not be.
             if is_deferred(same[0]) and same[0]._derive and (named or function not in _LOOKS):
                 raise Unsupported(f"{name_of(function)} of a view")
+            # No step is left that would see another argument.
+            self.script.constant([each for each in terms if each not in arrays])
             return same[0]
         if not (is_view and shared):
             self.read(operands)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, reduce
 from types import BuiltinMethodType, FunctionType, MethodType
@@ -42,16 +42,14 @@ class Calls(Objects):
             range: lambda *given: range(*self.script.constant(given)),
             tuple: lambda value=(), /: tuple(self.items(value)),
             list: lambda value=(), /: list(self.items(value)),
-            reversed: lambda value, /: reversed(list(self.items(value))),
+            reversed: self._reversed,
             zip: lambda *given, strict=False: zip(
                 *map(self.items, given), strict=self.truth(strict)
             ),
             enumerate: lambda value, start=0: enumerate(
                 self.items(value), self.script.constant(start)
             ),
-            sum: lambda value, /, start=0: reduce(
-                partial(self.call, operator.add), self.items(value), start
-            ),
+            sum: self._total,
             reduce: lambda f, value, /, *start: reduce(
                 partial(self.call, f), self.items(value), *start
             ),
@@ -155,7 +153,8 @@ class Calls(Objects):
         is_numeric = any(issubclass(each, np.ndarray | np.generic) for each in kinds)
         if function is operator.contains and not is_numeric:
             return function(*self.script.constant(given))
-        if is_operator and kinds & {tuple, list} and not is_numeric:
+        # A string's % reads the items.
+        if is_operator and kinds & {tuple, list} and not (is_numeric or function is operator.mod):
             if function in _COMPARISONS:
                 return function(*self.script.constant(given))
             # New containers of the same items.
@@ -196,6 +195,16 @@ class Calls(Objects):
         if type(value) is Term and not (kind_of(value) is np.ndarray or self.is_sequence(value)):
             raise Unsupported(f"len of a {kind_of(value).__name__}")
         return self.length(value)
+
+    def _reversed(self, value: Any, /) -> Any:
+        if issubclass(type(value), Iterator):
+            raise TypeError
+        return reversed(list(self.items(value)))
+
+    def _total(self, value: Any, /, start: Any = 0) -> Any:
+        if kind_of(start) in (str, bytes):
+            raise TypeError
+        return reduce(partial(self.call, operator.add), self.items(value), start)
 
     def _ordinary(self, value: Any) -> Any:
         if kind_of(value).__module__.startswith("gmc.tracing") or hasattr(type(value), "__next__"):

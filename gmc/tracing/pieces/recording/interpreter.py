@@ -190,6 +190,8 @@ class Interpreter(Calls):
         suspends = any(isinstance(each, ast.Yield | ast.YieldFrom) for each in ast.walk(node))
         if suspends or node.args.defaults or any(node.args.kw_defaults):
             raise Unsupported("an inner generator, or an inner function with defaults")
+        if any(isinstance(each, ast.Global) for each in ast.walk(node)):
+            raise Unsupported("an inner function with a Global statement")
         return _Closure(node, scope)
 
     def _on_assign(self, node: ast.Assign, scope: Scope) -> None:

@@ -9,12 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gmc.tracing import purity
 from gmc.tracing.nodes import Node, Unsupported
 from gmc.tracing.parameters import Parameters
 from gmc.tracing.pieces.recording.arrays import Arrays
 from gmc.tracing.pieces.recording.interpreter import Interpreter
+from gmc.tracing.pieces.recording.objects import Bound
 from gmc.tracing.pieces.recording.scopes import Frame, Globals, Scope
-from gmc.tracing.pieces.recording.script import Place, Script, Step, Term, Whole
+from gmc.tracing.pieces.recording.script import (
+    Place,
+    Script,
+    Step,
+    Term,
+    Whole,
+    is_deferred,
+    sample_of,
+)
 from gmc.tracing.pieces.rewriting import RESULT, RETURNED, Spot
 from gmc.tracing.pieces.session import Session
 
@@ -95,8 +105,8 @@ class _Reader(Interpreter):
         script, frame = self.script, self.frame
         for name in list(frame.values) if frame else ():
             assert frame
-            if name not in live and not (type(v := frame.values[name]) is Term and v.step):
-                frame.values[name] = v = None
+            if name not in live and not _must_stay(frame.values[name]):
+                frame.values[name] = None
             text = f"cells[{frame.cells[name][0]}].cell_contents = {{}}"
             script.effect(text, frame.values[name])
         if self._session and self._was_awaited and self._was_awaited.properties:
@@ -111,6 +121,22 @@ class _Reader(Interpreter):
     def enter(self, function: Any, names: Sequence[str], cells: Sequence[CellType]) -> Frame:
         self.frame = Frame(self, Globals(self, function), names, cells)
         return self.frame
+
+
+def _must_stay(value: Any) -> bool:
+    """A variable that is never read may still keep an object alive, such as a temporary file."""
+    if type(value) is Term:
+        return value.step is not None
+    return _holds_object(value)
+
+
+def _holds_object(value: Any) -> bool:
+    if type(value) is Term:
+        return not is_deferred(value) and not purity.is_inert(sample_of(value))
+    if type(value) is Bound:
+        return _holds_object(value.owner)
+    items = value.values() if type(value) is dict else value
+    return issubclass(type(value), tuple | list | dict) and any(map(_holds_object, items))
 
 
 def record_call(

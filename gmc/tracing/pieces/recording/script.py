@@ -218,11 +218,22 @@ class Script:
         if term.step is None:
             self._pinned.append(term)
             owner: Any = term._viewed()
+            parts: tuple[Any, ...]
             parts = ("{}({})", term._derive, self.pinned(owner)) if owner else ("{}", term._node)
-            term.step = self.step(*parts, sample=blank_like(term._node), aliases=True)
+            sample = blank_like(term._node)
+            if term._derive and not owner and term._node.kind == "diagonal":
+                parts, sample = ("{}({})", _like_a_diagonal, term._node), _like_a_diagonal(sample)
+            term.step = self.step(*parts, sample=sample, aliases=True)
             if owner:
                 term.step.sample = term._derive(owner.step.sample)  # type: ignore[misc]
         return term.step
+
+
+def _like_a_diagonal(entries: Any) -> Any:
+    """NumPy's is read-only and has gaps, so `ascontiguousarray` and `ravel` copy it."""
+    spaced = np.repeat(entries, 2)[::2]
+    spaced.flags.writeable = False
+    return spaced
 
 
 def _is_known_operand(value: Any) -> bool:

@@ -212,8 +212,6 @@ class Schedule:
             if node.dtype != plan.dtype and not node.form:
                 real = ".real" * (node.dtype.kind != plan.dtype.kind)
                 listing.work.append(f"{name} = {name}{real}.astype({listing.constant(node.dtype)})")
-            if node.kind == "diagonal" and script.calls[node].function is not np.sum:
-                listing.work.append(f"{name}.flags.writeable = False")
 
     def _specialized(self, graph: Graph, originals: dict[Node, Node]) -> list[str]:
         """Marks operands with what their values show, and returns the guards for that."""
@@ -288,9 +286,8 @@ class Schedule:
     def _copy_of(self, item: Item) -> str:
         if not self._kept[item]:
             name = self._kept[item] = self.listing.register()
-            self.listing.work.append(
-                f"{name} = {self.listing.constant(_copied)}({self._names[item]})"
-            )
+            copy = self.listing.constant(deepcopy)
+            self.listing.work.append(f"{name} = {copy}({self._names[item]})")
         return self._kept[item]
 
     def _as_written(self, node: Node) -> str:
@@ -316,10 +313,3 @@ def _is_outer(node: Node) -> bool:
 def _is_large(item: Any) -> bool:
     size = item.size if type(item) is Node else getattr(item.sample, "size", 0)
     return isinstance(size, int) and size > costs.MOST_TURNED
-
-
-def _copied(value: Any) -> Any:
-    copy = deepcopy(value)
-    if type(value) is np.ndarray:
-        copy.flags.writeable = value.flags.writeable
-    return copy
