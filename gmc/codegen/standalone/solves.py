@@ -109,11 +109,15 @@ def substitute(
                 code.store(rows, run, i, _divided(code, rest, divisors, row(i)))
 
 
+def divide(code: Code, rows: Matrix, divisors: Matrix) -> None:
+    code.assign(rows, lambda run, i: _divided(code, code.load(rows, run, i), divisors, i))
+
+
 def solve(code: Code, factors: Factors, rows: Matrix, transposed: bool = False) -> None:
     lower, upper, divisors, pivots = factors
     if not pivots:
         substitute(code, lower, rows, True, None)
-        code.assign(rows, lambda run, i: _divided(code, code.load(rows, run, i), divisors, i))
+        divide(code, rows, divisors)
         substitute(code, lower.T, rows, False, None)
         return
 

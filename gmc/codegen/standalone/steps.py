@@ -66,10 +66,17 @@ def _triangular(w: Writer, step: Step) -> None:
     triangle, lower = w.matrix(view), bool(view.properties & LOWER)
     if step.kernel in ("trtri", "trtrsm"):
         rows = replace(rows, lower=not lower, upper=lower)
+    elif view.value in w.unit_factors:
+        # The substitution need not wait for the roots.
+        unit, reciprocals = w.unit_factors[view.value]
+        if not lower:
+            solves.divide(w.code, rows, reciprocals)
+        solves.substitute(w.code, unit if lower else unit.T, rows, lower, None)
+        if lower:
+            solves.divide(w.code, rows, reciprocals)
+        return
     is_unit = view.properties & UNIT_DIAGONAL
-    divisors = w.reciprocals.get(view.value)
-    if not divisors and not is_unit:
-        divisors = solves.divisors_of(w.code, triangle.diagonal())
+    divisors = None if is_unit else solves.divisors_of(w.code, triangle.diagonal())
     solves.substitute(w.code, triangle, rows, lower, divisors)
 
 
@@ -96,7 +103,7 @@ def _potrf(w: Writer, step: Step) -> None:
     z = w.result(step, is_reread=True)
     code.assign(z, lambda run, j: code.zeros(run))
     if code.element.margin:
-        w.reciprocals[step.result] = divisors
+        w.unit_factors[step.result] = lower, divisors
     code.expect(z.elements)
     for j in code.range(0, z.rows):
         root = code.variable(code.element.call("sqrt", code.get(upper, j, j)))

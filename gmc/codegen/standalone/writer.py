@@ -33,8 +33,8 @@ class Writer:
         self.routine, self.code, self.singularity = routine, code, singularity
         self.scalars = {value: name for value, name in given.items() if is_scalar(value)}
         self.factors: dict[Value, solves.Factors] = {}
-        # Those of the diagonal of a Cholesky factor, in hasty code.
-        self.reciprocals: dict[Value, Matrix] = {}
+        # In hasty code, a Cholesky factor as a unit triangle and the reciprocals of its diagonal.
+        self.unit_factors: dict[Value, tuple[Matrix, Matrix]] = {}
         # The results that count by their lower triangle alone.
         self.halves: set[Value] = set()
         self._given = {value: _parameter(value, name, by_rows) for value, name in given.items()}
@@ -56,11 +56,8 @@ class Writer:
                 self.halves.add(value)
             writers[step.kernel](self, step)
             self._finish(step)
-            kept = [
-                self._held.get(value),
-                self.reciprocals.get(value),
-                *self.factors.get(value, ()),
-            ]
+            kept = [self._held.get(value), *self.factors.get(value, ())]
+            kept += self.unit_factors.get(value, ())
             arrays_of[value] = {each.array for each in kept if each}
             for used in step.uses():
                 if last_use[used] is step:
