@@ -17,7 +17,16 @@ from gmc.algebra.expressions import (
     logdet,
     trace,
 )
-from gmc.algebra.structures import block, block_diag, det, hstack, kron, lstsq, pinv, vstack
+from gmc.algebra.structure.expressions import (
+    block,
+    block_diag,
+    det,
+    hstack,
+    kron,
+    lstsq,
+    pinv,
+    vstack,
+)
 from gmc.compiler import compile
 from gmc.engine import release_workspace
 from gmc.errors import (

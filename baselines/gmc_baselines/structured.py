@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from gmc.algebra import expressions as e
 from gmc.algebra.formula import Formula
-from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
+from gmc.algebra.structure.expressions import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc.errors import FormulaError
 from gmc_baselines.dialect import python_function
 from gmc_baselines.interface import Function, InProcess, is_flat_diagonal, is_sparse

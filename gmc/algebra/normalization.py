@@ -30,8 +30,8 @@ from gmc.algebra.formula import Formula
 from gmc.algebra.intermediates import with_intermediates
 from gmc.algebra.properties import LOWER, REAL, UPPER, Shape, closure, declared_flags, names_of
 from gmc.algebra.structure import blocks, kronecker, views
+from gmc.algebra.structure.expressions import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc.algebra.structure.slices import Slicer
-from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.terms import (
     ONE,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from gmc.algebra.formula import Formula
-from gmc.algebra.structures import refuse_structure
+from gmc.algebra.structure.expressions import refuse_structure
 from gmc.codegen import c, column_major, julia, standalone
 from gmc.codegen.c_interface import function_name
 from gmc.errors import NoKernelError

@@ -9,7 +9,7 @@ import numpy as np
 
 from gmc.algebra import expressions as algebra
 from gmc.algebra.formula import Formula
-from gmc.algebra.structures import Blocks, Kronecker, PseudoInverse
+from gmc.algebra.structure.expressions import Blocks, Kronecker, PseudoInverse
 from gmc.errors import ArgumentError
 from gmc.execution.sparse import is_sparse
 from gmc.runtime.library import Array

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from gmc.algebra import sparsity
 from gmc.algebra.expressions import Expression, Identity, Matrix, diag, inv, logdet
-from gmc.algebra.structures import det, hstack, kron, pinv
+from gmc.algebra.structure.expressions import det, hstack, kron, pinv
 from gmc.kernels.kernel import Call, Kernel, Pattern, Work, inverse, nothing, product, solve
 from gmc.kernels.kinds import Storage, Traits, dense
 from gmc.kernels.timing import Sample, Terms, Timing

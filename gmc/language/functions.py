@@ -4,8 +4,9 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from gmc.algebra import expressions, structures
+from gmc.algebra import expressions
 from gmc.algebra.expressions import Expression, Literal
+from gmc.algebra.structure import expressions as structures
 from gmc.errors import FormulaError, suggestion
 
 Argument = Expression | list["Argument"]

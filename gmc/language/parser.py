@@ -25,7 +25,7 @@ from gmc.algebra.expressions import (
 )
 from gmc.algebra.formula import Formula
 from gmc.algebra.properties import declarations
-from gmc.algebra.structures import Blocks
+from gmc.algebra.structure.expressions import Blocks
 from gmc.errors import FormulaError, ShapeError, suggestion
 from gmc.files.text import plain_text, read_text
 from gmc.language.functions import Argument, called

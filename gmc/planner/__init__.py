@@ -12,7 +12,7 @@ import numpy as np
 from gmc.algebra import sparsity
 from gmc.algebra.formula import Formula
 from gmc.algebra.normalization import Normalizer
-from gmc.algebra.structures import refuse_structure
+from gmc.algebra.structure.expressions import refuse_structure
 from gmc.algebra.symbols import SymbolTable
 from gmc.algebra.ungathered import UngatheredNormalizer
 from gmc.errors import FormulaError, NoKernelError

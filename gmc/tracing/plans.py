@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gmc.algebra import expressions as algebra
-from gmc.algebra import structures
 from gmc.algebra.expressions import Expression, Output
 from gmc.algebra.formula import Formula
 from gmc.algebra.normalization import properties_of
+from gmc.algebra.structure import expressions as structures
 from gmc.errors import FormulaError
 from gmc.execution.checks import verify
 from gmc.execution.sparse import compressed, is_sparse

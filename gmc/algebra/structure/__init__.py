@@ -1,1 +1,1 @@
-"""Kronecker products, blocks and slices in the normal form, and the rewrites that open them."""
+"""Kronecker products, blocks and slices: as written, in the normal form, and opened by rewrites."""

@@ -15,7 +15,7 @@ from scipy.sparse import issparse
 
 from gmc.algebra import expressions as e
 from gmc.algebra.formula import Formula
-from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
+from gmc.algebra.structure.expressions import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc_baselines.interface import Array
 from gmc_harness.errors import BenchError
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from gmc.algebra import expressions as e
-from gmc.algebra import structures
+from gmc.algebra.structure import expressions as structures
 
 TYPES = tuple(map(np.dtype, (np.float64, np.float32, np.complex128, np.complex64)))
 

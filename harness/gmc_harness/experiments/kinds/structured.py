@@ -2,7 +2,7 @@
 
 from gmc.algebra import expressions as e
 from gmc.algebra.formula import Formula
-from gmc.algebra.structures import Blocks, Determinant, Kronecker, PseudoInverse
+from gmc.algebra.structure.expressions import Blocks, Determinant, Kronecker, PseudoInverse
 from gmc_baselines.interface import is_sparse
 
 SPARSE, BANDED, KRONECKER, BLOCK_DIAGONAL = STRUCTURES = (
