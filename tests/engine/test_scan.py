@@ -318,7 +318,9 @@ def test_memory_does_not_grow(random, series, dtype):
         tracemalloc.stop()
         return most
 
-    gmc.scan(step, state, np.ones((1, *series, 2, 1), dtype), strict=True)
+    # The second and the fourth call make a shortcut.
+    for _ in range(4):
+        gmc.scan(step, state, np.ones((1, *series, 2, 1), dtype), strict=True)
     assert peak(60_000) < peak(20_000) + 20_000
 
 
@@ -342,7 +344,8 @@ def test_no_python_runs_between_steps(random):
         sys.setprofile(None)
         return len(events)
 
-    calls(3)
+    for _ in range(4):
+        calls(3)
     assert calls(3) == calls(3000)
 
 
