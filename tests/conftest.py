@@ -20,16 +20,17 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# They compile peers, start whole runs or a browser, or repeat other tests on another engine.
+# They call a compiler, start whole runs or a browser, or repeat other tests on another engine.
 SLOW = (
     "baselines/test_peers.py",
-    "codegen/test_emitters.py::test_julia",
+    "codegen/standalone/test_results.py",
+    "codegen/test_emitters.py",
     "engine/test_module.py::test_each_other_engine_passes_too",
     "harness/commands/test_regress.py",
-    "harness/measuring/test_kinds.py",
-    "harness/measuring/test_peer_faults.py",
-    "harness/measuring/test_running.py",
+    "harness/measuring/",
     "harness/presentation/test_report.py",
+    "specializing/test_accuracy.py",
+    "specializing/test_results.py",
 )
 
 
