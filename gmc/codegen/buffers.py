@@ -82,12 +82,14 @@ class Memory:
             return self.buffer_of[source.value]
         return Buffer(step.result.elements, index, index)
 
-    def _may_destroy(self, step: Step, view: View) -> bool:
-        value = view.value
+    def dies_in(self, step: Step, value: Value) -> bool:
+        """Whether it is a temporary that the step reads once, and nothing reads later."""
         readers = self._readers[value]
         is_last_read = readers[-1] is step and step not in readers[:-1]
-        is_own = value in self.buffer_of and value not in self._results and value not in self._lent
-        return is_own and is_last_read
+        return value in self.buffer_of and value not in self._results and is_last_read
+
+    def _may_destroy(self, step: Step, view: View) -> bool:
+        return view.value not in self._lent and self.dies_in(step, view.value)
 
     def _find_mirrored(self, steps: Sequence[Step]) -> set[Step]:
         """The steps after which the upper triangle is filled in from the lower."""

@@ -1,13 +1,13 @@
 """The statements of a routine in Python. Each run of dense steps may be handed to the engine."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from gmc.algebra.properties import HERMITIAN, SYMMETRIC
 from gmc.codegen.python_steps import StepCode
 from gmc.codegen.routine import Routine, error_name, is_scalar
-from gmc.kernels.kinds import PLAIN
+from gmc.kernels.kinds import PLAIN, Storage
 from gmc.planner.plan import Step, Value
 
 # Takes over some steps, given the values that they read and those that they must return. It gives
@@ -23,7 +23,7 @@ def statements(routine: Routine, results: Sequence[Value], delegate: Delegate | 
     for buffer in routine.memory.temporaries():
         if buffer.steps and buffer.elements >= _FREED_FROM and buffer.last < len(routine.steps) - 1:
             freed[routine.steps[buffer.last]].append(routine.names[buffer.steps[0].result])
-    lines, bound, done = [], set[str](), 0
+    lines, bound, done = _transposes(routine), set[str](), 0
     for is_delegated, group in groupby(routine.steps, lambda s: bool(delegate) and _is_dense(s)):
         steps = list(group)
         done += len(steps)
@@ -40,6 +40,20 @@ def statements(routine: Routine, results: Sequence[Value], delegate: Delegate | 
             if dead := [name for step in part for name in freed[step] if name in bound]:
                 lines.append(f"del {', '.join(dead)}")
     return lines
+
+
+def _transposes(routine: Routine) -> list[str]:
+    """An input's is kept, since SciPy takes as long for a small one as for a product."""
+    turned = Counter(
+        view.value
+        for step in routine.steps
+        for view in step.operands
+        if view.value.storage is Storage.SPARSE and view.transposed != step.right_side
+    )
+    for value, count in turned.items():
+        if count > 1 and value not in routine.memory.buffer_of and not value.properties & SYMMETRIC:
+            routine.transposes[value] = routine.namespace.temporary()
+    return [f"{name} = {routine.names[value]}.T" for value, name in routine.transposes.items()]
 
 
 def _is_dense(step: Step) -> bool:

@@ -38,7 +38,8 @@ class StepCode:
         """The view as it is held: a matrix, a 1-D array, or a factorization."""
         name = self.routine.names[view.value]
         is_same = view.value.is_flat or (view.properties & SYMMETRIC and view is not self.z)
-        return f"{name}.T" if view.transposed and not is_same else name
+        transpose = self.routine.transposes.get(view.value, f"{name}.T")
+        return transpose if view.transposed and not is_same else name
 
     def matrix(self, view: View) -> str:
         if not view.value.is_flat:

@@ -72,6 +72,8 @@ class Routine:
         self.namespace = namespace
         self.memory = Memory(steps, frozenset(results))
         self.names = dict(known)
+        # The names of the transposes that are kept.
+        self.transposes: dict[Value, str] = {}
         for buffer in dict.fromkeys(self.memory.buffer_of.values()):
             name = known.get(buffer.steps[-1].result) or namespace.temporary()
             self.names.update((step.result, name) for step in buffer.steps)

@@ -59,7 +59,10 @@ def _factor(c: StepCode) -> list[str]:
 
 def _spadd(c: StepCode) -> list[str]:
     assert c.step.addend
-    return _call(c, c.array(c.x), c.array(c.step.addend), c.alpha(), c.beta())
+    views = c.x, c.step.addend
+    bands = [view.value for view in views if view.value.storage is Storage.BAND]
+    reuse = "overwrite=True" * (len(bands) == 1 and c.routine.memory.dies_in(c.step, bands[0]))
+    return _call(c, *map(c.array, views), c.alpha(), c.beta(), reuse)
 
 
 SPELLINGS: dict[str, Callable[[StepCode], list[str]]] = {

@@ -19,7 +19,7 @@ from gmc.planner.derivations import write_derived
 from gmc.planner.metrics import Cost
 from gmc.planner.plan import Plan, Ranges, Step, Value
 from gmc.planner.ranges import find_ranges
-from gmc.planner.results import as_result, without_needless_copies
+from gmc.planner.results import as_result, with_slices_first, without_needless_copies
 from gmc.planner.sparse_sums import write_sparse_sum
 from gmc.planner.storages import converted
 from gmc.planner.sums import write_sum
@@ -65,6 +65,7 @@ class Lowering:
         steps += writer.steps
         if self.form.table.has_parts:
             steps = without_needless_copies(steps, {*ranges.watched, *outputs.values()})
+            steps = with_slices_first(steps)
         report = self.chooser.metric.report
         reported = [s if (c := report(s.cost)) is s.cost else replace(s, cost=c) for s in steps]
         merged = [

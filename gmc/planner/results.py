@@ -1,7 +1,7 @@
 """Makes each result a value of its own, held as the caller gets it."""
 
-from collections import Counter
-from collections.abc import Collection
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from gmc.algebra.sparsity import of_diagonal
@@ -57,3 +57,20 @@ def without_needless_copies(steps: list[Step], kept: set[Value]) -> list[Step]:
             del by_result[result]
             by_result[source] = replace(maker, result=result)
     return list(by_result.values())
+
+
+def with_slices_first(steps: list[Step]) -> list[Step]:
+    """A view costs no memory. Made at once, it does not cut a later run of dense steps in two."""
+    made = {step.result for step in steps}
+    waiting: dict[Value | None, list[Step]] = defaultdict(list)
+    for step in steps:
+        source = step.operands[0].value if step.kernel == "slice" else None
+        waiting[source if source in made else None].append(step)
+
+    def with_views(step: Step) -> Iterator[Step]:
+        yield step
+        for view in waiting.get(step.result, ()):
+            yield from with_views(view)
+
+    in_turn = sorted(waiting[None], key=lambda step: step.kernel != "slice")
+    return [each for step in in_turn for each in with_views(step)]

@@ -1,9 +1,9 @@
 """The kernels for sparse and banded and composed matrices, and for least squares.
 
 Plans and the Python that `gmc emit` writes call them, so every release keeps these names. A value
-is a dense 2-D array, a diagonal as a 1-D array, a `csr_array` or `csc_array`, a band,
-factors or a pseudo-inverse. Operands share one element type, which results keep. No function
-changes an operand, and only `sparse`, `part`, `regroup` and `todense` may return its memory.
+is a dense 2-D array, a diagonal as a 1-D array, a `csr_array` or `csc_array`, a band, factors or a
+pseudo-inverse. Operands share one element type, which results keep. No function changes an operand
+unless it is told to, and only `sparse`, `part`, `regroup` and `todense` may return its memory.
 """
 
 from gmc.structured.arguments import measure, sparse

@@ -28,8 +28,18 @@ def spscal(x: Sparse | Band, alpha: Scalar) -> Sparse | Band:
     return replace(x, data=data) if isinstance(x, Band) else with_entries(x, data)
 
 
-def spadd(x: Any, y: Any, alpha: Scalar = 1, beta: Scalar = 1) -> Sparse | Band:
-    """alpha x + beta y, for two sparse matrices or two bands. One may be a diagonal instead."""
+def spadd(
+    x: Any, y: Any, alpha: Scalar = 1, beta: Scalar = 1, overwrite: bool = False
+) -> Sparse | Band:
+    """alpha x + beta y, for two sparse matrices or two bands. One may be a diagonal instead.
+
+    With `overwrite` one is a band and the other a diagonal, and the band becomes the result.
+    """
+    if overwrite:
+        band, d, alpha, beta = (x, y, alpha, beta) if isinstance(x, Band) else (y, x, beta, alpha)
+        scaled(band.data, alpha, band.data)
+        band.diagonal()[:] += d if beta == 1 else scaled(d, beta)
+        return band
     if isinstance(x, Band) or isinstance(y, Band):
         return _add_bands(x, y, alpha, beta)
     if isinstance(x, np.ndarray):

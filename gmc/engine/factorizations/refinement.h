@@ -12,8 +12,15 @@ constexpr double TINY = std::numeric_limits<double>::min();
 
 template <class E>
 double column_norm(Matrix<E> a, Index j) {
-  double norm = TINY;
-  for (Index i = 0; i < a.rows; i++) norm = larger(magnitude(a(i, j)), norm);
+  // One running maximum would wait for itself.
+  constexpr Index WAYS = 8;
+  double norms[WAYS] = {}, norm = TINY;
+  Index i = 0;
+  for (; i + WAYS <= a.rows; i += WAYS) {
+    GMC_UNROLL for (Index k = 0; k < WAYS; k++) norms[k] = larger(magnitude(a(i + k, j)), norms[k]);
+  }
+  for (; i < a.rows; i++) norm = larger(magnitude(a(i, j)), norm);
+  for (double each : norms) norm = larger(each, norm);
   return norm;
 }
 
