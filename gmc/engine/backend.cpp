@@ -1,4 +1,5 @@
 // Compiled once for each instruction set and element type: GMC_ISA and GMC_ELEMENT.
+#include "over_time.h"
 #include "stacks.h"
 
 namespace gmc::GMC_ISA {
@@ -18,12 +19,12 @@ Outcome execute(const Code& code, const Instruction& in, View* slots, View* buff
 
 template <>
 Backend backend<TYPE>() {
-  return {execute, view_of<E>, copy_of<E>, run_stack<E>};
-}
-
-template <>
-Repeat* repeat<TYPE>() {
-  return is_real<E> ? repeat_in_lanes<E> : nullptr;
+  return {execute,
+          view_of<E>,
+          copy_of<E>,
+          run_stack<E>,
+          is_real<E> ? repeat_in_lanes<E> : nullptr,
+          run_over_time<E>};
 }
 
 }  // namespace gmc::GMC_ISA

@@ -130,18 +130,6 @@ class Frame {
     return o;
   }
 
- private:
-  // Built code is quickest by rows.
-  GMC_INLINE void place_outputs() const {
-    for (Index b = 0; b < code.output_count; b++) {
-      const Slot& slot = code.slots[code.input_count + b];
-      View view = buffers[b];
-      if (slot.columns == 1) view = {view.data, 1, slot.rows};
-      else if (slot.rows == 1 || !view.down) view = {view.data, slot.columns, 1};
-      slots[code.input_count + b] = view;
-    }
-  }
-
   static bool prefers_columns(const Instruction& in, const Operands<E>& o) {
     if (has(in, BY_COLUMNS) || has(in, BY_ROWS)) return has(in, BY_COLUMNS);
     if (o.addend) return o.addend.by_columns();
@@ -167,6 +155,18 @@ class Frame {
         return false;
       default:
         return o.y ? o.y.by_columns() : !o.x || o.x.by_columns();
+    }
+  }
+
+ private:
+  // Built code is quickest by rows.
+  GMC_INLINE void place_outputs() const {
+    for (Index b = 0; b < code.output_count; b++) {
+      const Slot& slot = code.slots[code.input_count + b];
+      View view = buffers[b];
+      if (slot.columns == 1) view = {view.data, 1, slot.rows};
+      else if (slot.rows == 1 || !view.down) view = {view.data, slot.columns, 1};
+      slots[code.input_count + b] = view;
     }
   }
 };

@@ -176,6 +176,18 @@ struct Context {
   Lookahead* lookahead = nullptr;
 };
 
+// Where an output of a recurrence goes in this step. It has a row for each step, or two rows that
+// take turns.
+struct Track {
+  char* row;
+  Index step, turn, bytes;
+};
+
+// How an input changes from one step to the next: by so many bytes, or to the value of an output.
+struct Motion {
+  Index step, source;
+};
+
 struct Backend {
   Outcome (*execute)(const Code&, const Instruction&, View* slots, View* buffers, Context&);
   // The argument in place, or null data if it has to be copied.
@@ -183,6 +195,13 @@ struct Backend {
   View (*copy_of)(const Slot&, const Argument&, void* memory, Context&);
   // Runs members for some hundredths of a second, and moves `first` past them.
   Outcome (*run_stack)(const Code&, Stack&, Context&);
+  // Runs a stack again and again, in lanes that are set up once. After each round, `go_on` is told
+  // whether all members were fine. It moves the stack's arrays on, which keep their alignment, or
+  // else it returns false. It is null for the types that have no lanes.
+  void (*repeat)(const Code&, const Stack&, Context&, bool (*go_on)(void*, bool), void* closure);
+  // Does at most `count` steps, and returns how many, or NONE if it is not for this code. The views
+  // are those of the slots and then of the buffers.
+  Index (*run_over_time)(const Code&, View*, const Motion*, const Track*, Index count, Context&);
 };
 
 #define GMC_DECLARE_BACKEND(set) \

@@ -3,7 +3,6 @@
 #pragma once
 
 #include "in_lanes.h"
-#include "repeats.h"
 
 namespace gmc::GMC_ISA {
 

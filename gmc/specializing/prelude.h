@@ -7,11 +7,14 @@ typedef struct {
     long long down, across;
 } View;
 
-/* As in gmc/engine/module/tracks.h. */
 typedef struct {
     char *row;
     long long step, turn, bytes;
 } Track;
+
+typedef struct {
+    long long step, source;
+} Motion;
 
 #define SHUFFLES 0
 #ifdef __has_builtin

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from gmc.planner.plan import Value
 
 ENTRY = "gmc_built_over_time"
-_PARAMETERS = "const View *slots, const long long *steps, const Track *tracks, long long count"
+_PARAMETERS = "const View *slots, const Motion *motions, const Track *tracks, long long count"
 
 
 def over_time(
@@ -27,7 +27,7 @@ def over_time(
         before.append(f"char *x{n} = slots[{n}].data;")
         arguments.append(f"x{n}")
         if value not in carried:
-            after.append(f"x{n} += steps[{n}];")
+            after.append(f"x{n} += motions[{n}].step;")
         elif in_registers:
             before += [f"REAL s{n}[{value.elements}];", *_copy(f"x{n}", f"s{n}", value)]
             arguments[-1] = f"s{n}"

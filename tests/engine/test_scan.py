@@ -13,10 +13,11 @@ from numpy.linalg import inv, solve
 
 import gmc
 from gmc import engine
+from gmc.algebra.formula import Formula
 from support.arrays import Literal, assert_close, random_arguments
 from support.formulas import FormulaMaker, seeds
-from support.kernels import PLACES, needs_engine, placed, tasks_for, threads
-from support.recurrences import check, kalman, mapped, model, normal
+from support.kernels import CASES, PLACES, cases, needs_engine, placed, tasks_for, threads
+from support.recurrences import check, kalman, mapped, model, normal, plain_scan
 
 pytestmark = needs_engine
 TYPES = [np.float64, np.float32, np.complex128, np.complex64]
@@ -101,12 +102,9 @@ def test_fixed_work_is_done_once(random):
     check(lambda x, u: (solve(A + B, x + u), x), *given[1:])
 
 
-@settings(max_examples=settings().max_examples // 2)
-@given(st.sampled_from(TYPES), seeds, st.sampled_from([(1, 2, 3, 5), (1, 4, 4, 33)]), st.booleans())
-def test_any_formula_is_cut_into_stages(dtype, seed, sizes, specialize):
+def check_formula(formula, dtype, seed, series, specialize=False):
     """Each operand varies by step, by series, by both or by neither."""
-    formula, random = FormulaMaker(seed, sizes=sizes).formula(), np.random.default_rng(seed)
-    whole = 3, int(random.choice([1, 9]))
+    random, whole = np.random.default_rng(seed), (3, series or 1)
     spread, items, constants = {}, {}, {}
     for number, operand in enumerate(formula.inputs):
         by_step, by_series = random.integers(2, size=2)
@@ -117,7 +115,7 @@ def test_any_formula_is_cut_into_stages(dtype, seed, sizes, specialize):
         ]
         array = np.reshape(members, shape + operand.shape)
         spread[operand.name] = np.broadcast_to(array, whole + operand.shape)
-        array = array if by_series else array[:, 0]
+        array = array if by_series and series else array[:, 0]
         (items if by_step else constants)[operand.name] = array if by_step else array[0]
     expected = {}
     for index in np.ndindex(whole):
@@ -126,7 +124,7 @@ def test_any_formula_is_cut_into_stages(dtype, seed, sizes, specialize):
             values = [literal(output) for output in formula.outputs]
         assume(literal.amplification * np.finfo(dtype).eps < 1e-4 and literal.amplification < 1e7)
         expected[index] = values, 2e3 * np.finfo(dtype).eps * literal.amplification
-    options = {"constants": placed(constants, seed), "specialize": specialize and seed % 4 == 0}
+    options = {"constants": placed(constants, seed), "specialize": specialize}
     program = gmc.compile(formula, dtype=dtype)
     _, results = gmc.scan(program, {}, placed(items, seed), length=3, strict=True, **options)
     for position, output in enumerate(formula.outputs):
@@ -135,6 +133,62 @@ def test_any_formula_is_cut_into_stages(dtype, seed, sizes, specialize):
             assert_close(
                 np.broadcast_to(result, whole + output.shape)[index], values[position], tolerance
             )
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(st.sampled_from(TYPES), seeds, st.sampled_from([(1, 2, 3, 5), (1, 4, 4, 33)]), st.booleans())
+def test_any_formula_is_cut_into_stages(dtype, seed, sizes, specialize):
+    formula = FormulaMaker(seed, sizes=sizes).formula()
+    check_formula(formula, dtype, seed, [1, 9][seed % 3 > 0], specialize and seed % 4 == 0)
+
+
+# A small real step of a single series has kernels of its own. The sizes end in and beyond vectors.
+SMALL_SIZES = [1, 2, 3, 4, 7, 8, 9, 13, 16, 17, 25, 32]
+
+
+@settings(max_examples=settings().max_examples // 2)
+@given(
+    st.sampled_from(TYPES[:2]),
+    seeds,
+    st.lists(st.sampled_from(SMALL_SIZES), min_size=2, max_size=3),
+)
+def test_any_small_formula(dtype, seed, sizes):
+    check_formula(FormulaMaker(seed, sizes=(1, *sizes)).formula(), dtype, seed, None)
+
+
+@pytest.mark.parametrize("case", CASES)
+@settings(max_examples=max(2, settings().max_examples // 50))
+@given(st.tuples(*[st.sampled_from(SMALL_SIZES)] * 3), st.sampled_from(TYPES[:2]), seeds)
+def test_each_kernel_in_a_small_step(case, sizes, dtype, seed):
+    check_formula(Formula.from_expressions({"Y": cases(*sizes)[case][1]}), dtype, seed, None)
+
+
+@pytest.mark.parametrize("dtype", TYPES[:2])
+def test_an_infinity_reaches_only_its_own_entries(dtype):
+    """Times the zeros that pad a column it is NaN, which must stay there."""
+    A, w = np.ones((2, 3, 3), dtype), np.arange(1, 4, dtype=dtype)
+    A[1, 2, 1] = np.inf
+
+    def step(state, A):
+        B = A @ (A + A.T)
+        return state, (B, B.T @ w, w @ B.T @ w, A / w[:, None], A @ w)
+
+    got = gmc.scan(step, w, A, strict=True)[1]
+    with np.errstate(invalid="ignore"):
+        mapped(np.testing.assert_allclose, got, plain_scan(step, w, A)[1])
+    assert np.isfinite(got[-1][1, :2]).all() and not np.isnan(got[0]).any()
+
+
+def test_a_state_outlasts_doubts_and_looks_at_the_clock(random):
+    As = np.linalg.qr(normal(random, (30_001, 2, 2)))[0]
+    Bs = np.tile(np.eye(2), (len(As), 1, 1))
+    Bs[[0, 7, 8, 20_000, -1]] = [[1, 2], [0.5, 1 + 2.0**-45]]
+    state, (_, solved) = gmc.scan(
+        lambda X, item: (item[0] @ X, (X, solve(item[1], X))), np.eye(2), (As, Bs), strict=True
+    )
+    last, states = plain_scan(lambda X, A: (A @ X, X), np.eye(2), As)
+    np.testing.assert_allclose(state, last, atol=1e-11)
+    np.testing.assert_allclose(solved, solve(Bs, states), rtol=1e-6, atol=1e-11)
 
 
 def in_records(array):

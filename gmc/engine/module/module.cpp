@@ -17,13 +17,12 @@ namespace {
 struct InstructionSet {
   const char* name;
   Backend backends[ELEMENT_TYPES];
-  Repeat* repeats[ELEMENT_TYPES];
 };
 
 #define GMC_EACH_TYPE(function) \
   {function<FLOAT32>(), function<FLOAT64>(), function<COMPLEX64>(), function<COMPLEX128>()}
 #define GMC_SET(set) \
-  InstructionSet { #set, GMC_EACH_TYPE(set::backend), GMC_EACH_TYPE(set::repeat) }
+  InstructionSet { #set, GMC_EACH_TYPE(set::backend) }
 
 // Those that this processor can run, the widest first.
 int find_instruction_sets(InstructionSet (&found)[3]) {
@@ -82,9 +81,8 @@ PyObject* link(PyObject*, PyObject* arguments) {
   auto first = function_at<int (*)()>(counters[0]), second = function_at<int (*)()>(counters[1]);
   blas.level2_cache = level2_cache();
   if (PyErr_Occurred()) return nullptr;
-  linkage = {blas, {}, {first, second}, most_threads, {}};
+  linkage = {blas, {}, {first, second}, most_threads};
   memcpy(linkage.backends, sets[position].backends, sizeof linkage.backends);
-  memcpy(linkage.repeats, sets[position].repeats, sizeof linkage.repeats);
   Py_RETURN_NONE;
 }
 

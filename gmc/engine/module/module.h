@@ -11,7 +11,6 @@
 #endif
 #include <numpy/arrayobject.h>
 
-#include "../repeats.h"
 #include "../threads/pool.h"
 
 namespace gmc {
@@ -68,8 +67,6 @@ struct Linkage {
   // that we may use in any case.
   int (*count_blas_threads[2])();
   int most_threads;
-  // Null for the types that have no lanes.
-  Repeat* repeats[ELEMENT_TYPES];
 };
 extern Linkage linkage;
 

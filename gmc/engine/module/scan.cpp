@@ -6,8 +6,8 @@
 namespace gmc {
 namespace {
 
-// Some tenths of a millisecond, beside which a look at the clock costs nothing.
-constexpr double WORK_BETWEEN_LOOKS = 1e6;
+// Some milliseconds, beside which it costs nothing to look at the clock and bind the step anew.
+constexpr double WORK_BETWEEN_LOOKS = 1e7;
 constexpr double SECONDS_BETWEEN_SIGNALS = 0.05;
 
 // Lets other Python threads run, and takes the GIL now and then to hear Ctrl-C.
@@ -49,7 +49,7 @@ class Recurrence {
         backend_(linkage.backends[code_.type]),
         views_(code_.slot_count + code_.buffer_count),
         destinations_(code_.output_count),
-        item_steps_(code_.input_count) {}
+        motions_(code_.input_count) {}
 
   bool prepare() {
     if (PyErr_Occurred() || !read_tracks(single_, tracks_.data) ||
@@ -59,6 +59,7 @@ class Recurrence {
       return false;
     }
     work_ = single_.work + stacked_.work * double(stacked_.members);
+    until_look_ = Index(WORK_BETWEEN_LOOKS / work_);
     threads_ = work_ >= LONG_WORK ? count_threads() : 1;
     if (stacked_.routine && !prepare_stack()) return false;
     context_ = {&linkage.blas, workspace_.scratch(), 1, false};
@@ -100,12 +101,12 @@ class Recurrence {
     };
     const Code& code = stacked_.routine->code;
     Context context = stack_context();
-    linkage.repeats[code.type](code, whole_stack(), context, go_on, this);
+    linkage.backends[code.type].repeat(code, whole_stack(), context, go_on, this);
   }
 
   bool prepare_stack() {
     const Code& code = stacked_.routine->code;
-    keeps_lanes_ = stacked_.in_lanes && linkage.repeats[code.type] &&
+    keeps_lanes_ = stacked_.in_lanes && linkage.backends[code.type].repeat &&
                    stacked_.work * double(stacked_.members) < 2 * WORK_FOR_A_THREAD;
     for (Index f = 0; f < stacked_inputs_.feed_count; f++) {
       const Feed& feed = stacked_inputs_.feeds[f];
@@ -165,26 +166,31 @@ class Recurrence {
     return true;
   }
 
-  // A routine that is all of a step has its loop where that of a stack would be.
   void prepare_loop() {
-    for (Index i = 0; i < code_.input_count; i++) item_steps_[i] = 0;
+    for (Index i = 0; i < code_.input_count; i++) motions_[i] = {0, NONE};
     for (Index f = 0; f < single_inputs_.feed_count; f++) {
       const Feed& feed = single_inputs_.feeds[f];
       if (feed.copy) return;
-      item_steps_[feed.input] = feed.step;
+      motions_[feed.input] = {feed.step, feed.source ? feed.source - tracks_.data : NONE};
     }
-    over_time_ = reinterpret_cast<BuiltOverTime>(reinterpret_cast<void (*)()>(code_.on_blocks));
+    has_loop_ = true;
   }
 
   // Does steps up to the next look at the clock, and stays at the last. It may do none.
-  bool run_built_loop() {
+  bool run_loop() {
     const Index left = length_ - done_, count = left <= until_look_ ? left : until_look_ + 1;
-    const Index skipped = over_time_(views_.data, item_steps_.data, tracks_.data, count) - 1;
+    // Built code that is all of a step has its loop where that of a stack would be.
+    auto built = reinterpret_cast<BuiltOverTime>(reinterpret_cast<void (*)()>(code_.on_blocks));
+    const Index run = built ? built(views_.data, motions_.data, tracks_.data, count)
+                            : backend_.run_over_time(code_, views_.data, motions_.data,
+                                                     tracks_.data, count, context_);
+    has_loop_ = run != NONE;
+    const Index skipped = run - 1;
     if (skipped < 0) return false;
     for (Index i = 0; i < code_.input_count; i++) {
-      single_inputs_.arguments[i].data += skipped * item_steps_[i];
+      single_inputs_.arguments[i].data += skipped * motions_[i].step;
     }
-    for (Index o = 0; o < track_count_; o++) tracks_[o].skip(skipped);
+    for (Index o = 0; o < track_count_; o++) skip(tracks_[o], skipped);
     done_ += skipped;
     until_look_ -= skipped;
     return true;
@@ -196,7 +202,7 @@ class Recurrence {
 
   // Does all of a step but its stack. Like the next three, it returns whether to go on.
   bool begin_step() {
-    if (over_time_ && run_built_loop()) return true;
+    if (has_loop_ && run_loop()) return true;
     // Code for exact sizes takes less time than the way to it through the back end.
     bool is_done = code_.single && !code_.single(views_.data);
     if (!is_done && !run_single(context_)) {
@@ -282,7 +288,7 @@ class Recurrence {
     for (Index f = 0; f < stacked_inputs_.feed_count; f++) {
       stacked_inputs_.advance(stacked_inputs_.feeds[f]);
     }
-    for (Index o = 0; o < track_count_; o++) tracks_[o].advance();
+    for (Index o = 0; o < track_count_; o++) skip(tracks_[o], 1);
     for (Index o = 0; o < code_.output_count; o++) {
       destinations_[o]->data = views_[code_.output_slots[o]].data = tracks_[o].row;
     }
@@ -299,13 +305,12 @@ class Recurrence {
   const Backend& backend_;
   Table<View> views_;
   Table<View*> destinations_;
-  Table<Index> item_steps_;
-  BuiltOverTime over_time_ = nullptr;
+  Table<Motion> motions_;
   Workspace workspace_;
   Context context_{};
   double work_ = 0;
   int threads_ = 1;
-  bool keeps_lanes_ = false;
+  bool keeps_lanes_ = false, has_loop_ = false;
   Gil gil_;
   Index done_ = 0, until_look_ = 0;
   Outcome failure_{};

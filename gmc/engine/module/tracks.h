@@ -10,24 +10,17 @@ inline Index element_bytes(const Code& code, const Slot& slot) {
   return BYTES[type_of(code, slot)];
 }
 
-// Where an output goes in this step. It has a row for each step, or two rows that take turns.
-struct Track {
-  char* row;
-  Index step, turn, bytes;
-
-  void advance() {
-    row += step;
-    step *= turn;
+inline void skip(Track& track, Index count) {
+  if (track.turn > 0) {
+    track.row += count * track.step;
+  } else if (count % 2) {
+    track.row += track.step;
+    track.step = -track.step;
   }
-
-  void skip(Index count) {
-    if (turn > 0) row += count * step;
-    else if (count % 2) advance();
-  }
-};
+}
 
 // Built code for `count` steps from the current one, as in gmc/specializing/recurrences.py.
-using BuiltOverTime = Index (*)(const View*, const Index* steps, const Track*, Index count);
+using BuiltOverTime = Index (*)(const View*, const Motion*, const Track*, Index count);
 
 // An input that is not the same in every step.
 struct Feed {
