@@ -201,7 +201,8 @@ struct Backend {
   void (*repeat)(const Code&, const Stack&, Context&, bool (*go_on)(void*, bool), void* closure);
   // Does at most `count` steps, and returns how many, or NONE if it is not for this code. The views
   // are those of the slots and then of the buffers.
-  Index (*run_over_time)(const Code&, View*, const Motion*, const Track*, Index count, Context&);
+  Index (*run_over_time)(const Code&, View*, const Argument*, const Motion*, const Track*,
+                         Index count, Context&);
 };
 
 #define GMC_DECLARE_BACKEND(set) \

@@ -24,7 +24,9 @@ class BoundStep {
     };
     for (Index i = 0; i < code.input_count; i++) {
       bool is_wide = code.slots[i].form == Form::scalar && sizeof(T) < sizeof(double);
-      if (!fits(i) || (is_wide && moves(motions[i]))) return false;
+      // Pivots take twice the order.
+      bool is_short = code.slots[i].columns == 1 && code.slots[i].rows <= 2 * MOST_ORDER;
+      if (!(fits(i) || is_short) || (is_wide && moves(motions[i]))) return false;
     }
     for (Index i = 0; i < code.instruction_count; i++) {
       const Instruction& in = code.instructions[i];
@@ -34,7 +36,8 @@ class BoundStep {
   }
 
   // `given` has the inputs of the first step.
-  BoundStep(const Frame<T>& given, const Motion* motions, Context& context)
+  BoundStep(const Frame<T>& given, const Argument* arguments, const Motion* motions,
+            Context& context)
       : code_(given.code),
         context_(context),
         values_(code_, given.buffers,
@@ -43,8 +46,9 @@ class BoundStep {
         items_(code_.input_count),
         results_(code_.output_count) {
     if (!has_memory()) return;
-    for (Index i = 0; i < code_.input_count; i++)
-      bind_input(given[{i, false}], i, motions[i].step, moves(motions[i]));
+    for (Index i = 0; i < code_.input_count; i++) {
+      bind_input(given[{i, false}], i, arguments[i], motions[i]);
+    }
     for (Index i = 0; i < code_.instruction_count; i++) bind(code_.instructions[i]);
     for (Index o = 0; o < code_.output_count; o++) {
       results_.data[o] = values_.lines_of({code_.output_slots[o], false}, false);
@@ -62,11 +66,7 @@ class BoundStep {
     if (!has_memory()) return 0;
     const Frame<T>& frame = values_.frame();
     for (Index done = 0; done < count; done++) {
-      for (Index i = 0; i < item_count_; i++) {
-        M item = items_.data[i].first;
-        item.data += done * items_.data[i].step;
-        padded::copy_across<true>(item, items_.data[i].padded);
-      }
+      for (Index i = 0; i < item_count_; i++) read(items_.data[i], done);
       for (Call& call : values_) {
         if (call.in) {
           call.o.alpha = narrowed<T>(frame.value_of(call.in->alpha));
@@ -85,10 +85,27 @@ class BoundStep {
   }
 
  private:
+  // The strides of `first` are those of the lines of `padded`.
   struct Item {
-    M first, padded;
+    Argument first;
     Index step;
+    M padded;
   };
+
+  static GMC_INLINE void read(const Item& item, Index number) {
+    constexpr Index SIZE = sizeof(T);
+    const M& z = item.padded;
+    char* data = item.first.data + number * item.step;
+    const Index down = item.first.down, across = item.first.across;
+    if ((down == SIZE || z.rows == 1) && (reinterpret_cast<Index>(data) | across) % SIZE == 0) {
+      return padded::copy_across<true>(
+          {reinterpret_cast<T*>(data), z.rows, z.columns, 1, across / SIZE}, z);
+    }
+    for (Index j = 0; j < z.columns; j++) {
+      for (Index i = 0; i < z.rows; i++)
+        __builtin_memcpy(&z(i, j), data + i * down + j * across, SIZE);
+    }
+  }
 
   static bool moves(const Motion& motion) { return motion.step || motion.source != NONE; }
 
@@ -106,15 +123,16 @@ class BoundStep {
                  needs_instruction ? &in : nullptr});
   }
 
-  void bind_input(const M& given, Index input, Index bytes_to_next, bool moves) {
+  void bind_input(const M& given, Index input, Argument argument, const Motion& motion) {
     const bool by_columns = given.by_columns();
-    const M x = given.t(!by_columns);
-    const M z = values_.place({input, false}, by_columns, !moves).t(!by_columns);
-    if (code_.slots[input].form == Form::scalar) __builtin_memcpy(z.data, x.data, sizeof(double));
-    else padded::copy_across<true>(x, z);
+    const M z = values_.place({input, false}, by_columns, !moves(motion)).t(!by_columns);
+    if (code_.slots[input].form == Form::scalar)
+      __builtin_memcpy(z.data, given.data, sizeof(double));
+    else padded::copy_across<true>(given.t(!by_columns), z);
     // The pivots of an input are only ever looked up.
     values_.as_usual({input, false});
-    if (bytes_to_next) items_.data[item_count_++] = {x, z, bytes_to_next / Index{sizeof(T)}};
+    if (!by_columns) exchange(argument.down, argument.across);
+    if (motion.step) items_.data[item_count_++] = {argument, motion.step, z};
   }
 
   void bind(const Instruction& in) {
@@ -238,12 +256,12 @@ class BoundStep {
 };
 
 template <class E>
-Index run_over_time(const Code& code, View* views, const Motion* motions, const Track* tracks,
-                    Index count, Context& context) {
+Index run_over_time(const Code& code, View* views, const Argument* arguments, const Motion* motions,
+                    const Track* tracks, Index count, Context& context) {
   if constexpr (is_real<E>) {
     if (BoundStep<E>::suits(code, motions)) {
       const Frame<E> frame{code, views, views + code.slot_count};
-      return BoundStep<E>(frame, motions, context).run(tracks, count);
+      return BoundStep<E>(frame, arguments, motions, context).run(tracks, count);
     }
   }
   return NONE;

@@ -23,11 +23,8 @@ from gmc.tracing.cache import remember
 from gmc.tracing.nodes import Unsupported
 
 MOST_KEPT = 128
-# Items and outputs of another type or layout than the plan's are converted in blocks of this size.
+# Items and outputs of another type than the plan's are converted in blocks of about this size.
 _BLOCK_BYTES = 2**18
-_MOST_IN_A_SMALL_ITEM = 32 * 32
-# Fewer steps than these do not repay a conversion of the layout.
-_FEW_STEPS = 256
 _TITLES = {
     Varies.NEVER: "Once",
     Varies.BY_SERIES: "Once for each series",
@@ -184,19 +181,14 @@ class Recurrence:
             raise self._located(error, indices[0]) from None
         state = [np.array(each, dtype, order="C") for each in values[: self._first_item]]
         sequences = values[self._first_item : self._first_fixed]
-        orders: list[Any] = [
-            "C" if not self.stacked and is_worth_gathering(a) else None for a in sequences
-        ]
-        items = list(zip(sequences, orders, strict=True))
         converted = sum([a[0].size for a in (*sequences, *outputs) if a.dtype != dtype])
-        converted += sum([a[0].size for a, order in items if order])
         if not converted:
             state = self._run_block([*state, *sequences], held, outputs, indices)
         else:
             block = _BLOCK_BYTES // (dtype.itemsize * converted) + 1
             for start in range(0, len(indices), block):
                 part = slice(start, start + block)
-                given = [*state, *(np.asarray(a[part], order=order) for a, order in items)]
+                given = [*state, *(each[part] for each in sequences)]
                 state = self._run_block(given, held, [a[part] for a in outputs], indices[part])
         return [as_kind(a, each.kind) for a, each in zip(state, self.wiring.states, strict=True)]
 
@@ -267,14 +259,6 @@ class Recurrence:
         if error.member:
             error = in_member(error, np.unravel_index(error.member[0], self._series))
         return in_step(error, step)
-
-
-def is_worth_gathering(sequence: Array) -> bool:
-    """The engine binds a small step once only if it can read each item where it lies."""
-    if len(sequence) < _FEW_STEPS:
-        return False
-    item = sequence[0]
-    return bool(item.size <= _MOST_IN_A_SMALL_ITEM and not item.flags.forc)
 
 
 def _shapes_of(value: Value) -> list[Shape]:

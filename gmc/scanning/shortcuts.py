@@ -19,7 +19,7 @@ from gmc.errors import Error
 from gmc.scanning.closures import Parts, names_in
 from gmc.scanning.loop import Loop
 from gmc.scanning.nests import LEAF, Form, as_kind, container
-from gmc.scanning.recurrence import MOST_KEPT, Recurrence, is_worth_gathering
+from gmc.scanning.recurrence import MOST_KEPT, Recurrence
 from gmc.tracing.cache import remember
 from gmc.tracing.whole.entries import Guards
 
@@ -74,7 +74,6 @@ def add(
     source.require(f"(type(length) is int or isinstance(length, {whole})) and length > 0")
     for name, kind in zip(sequences, loop.item, strict=True):
         source.require_array(name, _after_length(kind.shape), kind.dtype)
-        source.require(f"not {source.named(is_worth_gathering)}({name})")
     fixed = source.arrays_of(step)
     source.require(f"{source.named(guards.hold)}()")
     checks, source.lines = source.lines, []

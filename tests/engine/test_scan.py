@@ -216,27 +216,6 @@ def test_layouts(random, layout, series):
     check(lambda X, A: (A @ X @ B + A.mT, (X, A)), X, As, reverse=True)
 
 
-@pytest.mark.parametrize("reverse", [False, True])
-def test_scattered_items_are_gathered_in_blocks(random, monkeypatch, reverse):
-    """The engine would not bind a step that reads the rows of a table held by columns."""
-    A, us = normal(random, (40, 40)) / 9, np.asfortranarray(normal(random, (1000, 40)))
-    strides, scan = [], engine.native.scan
-
-    def step(x, u):
-        return A @ x + u, x
-
-    def spy(length, single, *rest):
-        strides.extend(a.strides[1] for a in single[1] if a.shape == (length, 40))
-        return scan(length, single, *rest)
-
-    # The later calls have a shortcut.
-    for _ in range(4):
-        check(step, np.ones(40), us[:3], reverse=reverse)
-    monkeypatch.setattr(engine.native, "scan", spy)
-    check(step, np.ones(40), us, reverse=reverse)
-    assert strides == [8, 8]
-
-
 STEPS = [
     lambda s, u: ((s[1], s[0]), s[0]),
     lambda s, u: ((s[1] + u[0], s[0]), (u[0], u[1])),

@@ -6,8 +6,9 @@
 namespace gmc {
 namespace {
 
-// Some milliseconds, beside which it costs nothing to look at the clock and bind the step anew.
-constexpr double WORK_BETWEEN_LOOKS = 1e7;
+// Half a millisecond of tiny steps, and a few of large ones. Beside that it costs nothing to look
+// at the clock and bind the step anew.
+constexpr double WORK_BETWEEN_LOOKS = 1e8;
 constexpr double SECONDS_BETWEEN_SIGNALS = 0.05;
 
 // Lets other Python threads run, and takes the GIL now and then to hear Ctrl-C.
@@ -170,7 +171,8 @@ class Recurrence {
     for (Index i = 0; i < code_.input_count; i++) motions_[i] = {0, NONE};
     for (Index f = 0; f < single_inputs_.feed_count; f++) {
       const Feed& feed = single_inputs_.feeds[f];
-      if (feed.copy) return;
+      // Built code reads items where they lie.
+      if (feed.copy && (feed.source || code_.on_blocks)) return;
       motions_[feed.input] = {feed.step, feed.source ? feed.source - tracks_.data : NONE};
     }
     has_loop_ = true;
@@ -181,9 +183,10 @@ class Recurrence {
     const Index left = length_ - done_, count = left <= until_look_ ? left : until_look_ + 1;
     // Built code that is all of a step has its loop where that of a stack would be.
     auto built = reinterpret_cast<BuiltOverTime>(reinterpret_cast<void (*)()>(code_.on_blocks));
-    const Index run = built ? built(views_.data, motions_.data, tracks_.data, count)
-                            : backend_.run_over_time(code_, views_.data, motions_.data,
-                                                     tracks_.data, count, context_);
+    const Index run =
+        built ? built(views_.data, motions_.data, tracks_.data, count)
+              : backend_.run_over_time(code_, views_.data, single_inputs_.arguments.data,
+                                       motions_.data, tracks_.data, count, context_);
     has_loop_ = run != NONE;
     const Index skipped = run - 1;
     if (skipped < 0) return false;
