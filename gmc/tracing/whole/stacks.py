@@ -19,6 +19,7 @@ from gmc.runtime.library import Shape
 from gmc.tracing import costs, nodes, purity
 from gmc.tracing.budget import Meter
 from gmc.tracing.nodes import Element, Node, Unsupported
+from gmc.tracing.whole.standins import both_ways, one_way
 
 _ALL = slice(None)
 
@@ -87,13 +88,6 @@ class StackRecorder:
         return Stacked(self, shape, rank, member)
 
 
-def _operator(function: Any, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: Stacked, /, *others: object) -> Any:
-        return self._recorder.apply(function, *((*others, self) if reflected else (self, *others)))
-
-    return method
-
-
 def _refuse(*_: object, **__: object) -> Any:
     raise Unsupported("this use of a stack")
 
@@ -136,12 +130,12 @@ class Stacked:
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: object, **named: object) -> Any:
         return self._recorder.apply(ufunc if method == "__call__" else None, *inputs, **named)
 
-    __neg__, __getitem__ = _operator(np.negative), _operator(operator.getitem)
-    __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __add__, __radd__ = _operator(np.add), _operator(np.add, True)
-    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
-    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, True)
-    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, True)
+    __neg__, __getitem__ = one_way(np.negative), one_way(operator.getitem)
+    __matmul__, __rmatmul__ = both_ways(np.matmul)
+    __add__, __radd__ = both_ways(np.add)
+    __sub__, __rsub__ = both_ways(np.subtract)
+    __mul__, __rmul__ = both_ways(np.multiply)
+    __truediv__, __rtruediv__ = both_ways(np.divide)
     __iadd__ = __isub__ = __imul__ = __itruediv__ = __imatmul__ = __setitem__ = _refuse
     __iter__ = __bool__ = __array__ = __repr__ = __format__ = __eq__ = __ne__ = _refuse
 

@@ -113,15 +113,15 @@ def _has_array(value: object) -> bool:
     return type(value) is np.ndarray
 
 
-def _operator(function: Any, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: StandIn, /, *others: object) -> Any:
+def one_way(function: Any, reflected: bool = False) -> Callable[..., Any]:
+    def method(self: Any, /, *others: object) -> Any:
         return self._recorder.apply(function, *((*others, self) if reflected else (self, *others)))
 
     return method
 
 
-def _both_ways(function: Any) -> tuple[Callable[..., Any], ...]:
-    return _operator(function), _operator(function, reflected=True)
+def both_ways(function: Any) -> tuple[Callable[..., Any], ...]:
+    return one_way(function), one_way(function, reflected=True)
 
 
 def _in_place(function: Any) -> Callable[..., Any]:
@@ -164,14 +164,14 @@ class StandIn(Handle):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: object, **named: object) -> Any:
         return self._recorder.apply(ufunc if method == "__call__" else None, *inputs, **named)
 
-    __neg__, __pos__ = _operator(operator.neg), _operator(operator.pos)
-    __getitem__ = _operator(operator.getitem)
-    __matmul__, __rmatmul__ = _both_ways(operator.matmul)
-    __mul__, __rmul__ = _both_ways(operator.mul)
-    __truediv__, __rtruediv__ = _both_ways(operator.truediv)
-    __add__, __radd__ = _both_ways(operator.add)
-    __sub__, __rsub__ = _both_ways(operator.sub)
-    __pow__, __rpow__ = _both_ways(operator.pow)
+    __neg__, __pos__ = one_way(operator.neg), one_way(operator.pos)
+    __getitem__ = one_way(operator.getitem)
+    __matmul__, __rmatmul__ = both_ways(operator.matmul)
+    __mul__, __rmul__ = both_ways(operator.mul)
+    __truediv__, __rtruediv__ = both_ways(operator.truediv)
+    __add__, __radd__ = both_ways(operator.add)
+    __sub__, __rsub__ = both_ways(operator.sub)
+    __pow__, __rpow__ = both_ways(operator.pow)
     __iadd__, __isub__ = _in_place(operator.iadd), _in_place(operator.isub)
     __imul__, __itruediv__ = _in_place(operator.imul), _in_place(operator.itruediv)
 

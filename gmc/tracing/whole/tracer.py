@@ -1,7 +1,6 @@
 """Runs a function on stand-ins, and makes an entry if it proves to be a formula."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,10 +36,9 @@ class Request(NamedTuple):
 
 def trace(request: Request, must_gain: bool, minds_layouts: bool = False) -> Entry:
     """Raises `Unsupported` or `Premature`, having changed nothing."""
-    function, arguments, named, parameters, _, calls, for_show = request
+    _, arguments, named, parameters, _, calls, for_show = request
     values = [*arguments, *named.values()]
-    pattern_of = partial(_pattern, minds_layouts)
-    patterns = list(map(pattern_of, values))
+    patterns = [_pattern(minds_layouts, each) for each in values]
     recorder = Recorder(meter := Meter(calls), minds_layouts)
     surroundings = Surroundings(recorder, parameters, for_show)
     positions: dict[Node, int] = {}
@@ -53,7 +51,7 @@ def trace(request: Request, must_gain: bool, minds_layouts: bool = False) -> Ent
                 node = _argument(value)
             values[position], positions[node] = recorder.stand_in(node), position
     try:
-        returned = _returned(function, surroundings, values, named)
+        returned = _returned(request, surroundings, values)
         results = _results(returned, for_show)
         graph = Graph(results, literals=True)
         if extra := unchecked(recorder.tape.calls, graph.positions):
@@ -83,7 +81,7 @@ def trace(request: Request, must_gain: bool, minds_layouts: bool = False) -> Ent
     return Entry(
         tuple(named),
         tuple(captured.values()),
-        (*patterns, *map(pattern_of, captured.values())),
+        (*patterns, *(_pattern(minds_layouts, each) for each in captured.values())),
         surroundings.guards,
         plan,
         tuple(positions[node] for node in inputs),
@@ -95,10 +93,9 @@ def trace(request: Request, must_gain: bool, minds_layouts: bool = False) -> Ent
 
 def trace_stack(request: Request, minds_layouts: bool = False) -> Entry:
     """The same for a function on stacks. Its plan is that of one member, whatever their number."""
-    function, arguments, named, parameters, _, calls, for_show = request
+    _, arguments, named, parameters, _, calls, for_show = request
     values = [*arguments, *named.values()]
-    pattern_of = partial(_pattern, minds_layouts)
-    patterns = list(map(pattern_of, values))
+    patterns = [_pattern(minds_layouts, each) for each in values]
     recorder = StackRecorder(meter := Meter(calls), minds_layouts)
     for position, (value, pattern) in enumerate(zip(values, patterns, strict=True)):
         if type(pattern) is not Fixed:
@@ -106,7 +103,7 @@ def trace_stack(request: Request, minds_layouts: bool = False) -> Entry:
             order = nodes.order_of(np.asarray(value))
             values[position] = recorder.leaf(position, np.shape(value), element, order)
     surroundings = Surroundings(recorder, parameters, for_show)
-    returned = _returned(function, surroundings, values, named)
+    returned = _returned(request, surroundings, values)
     parts = list(returned) if isinstance(returned, tuple | list) else [returned]
     graph = Graph(members_of(parts, recorder), literals=True)
     if all(part.shape == node.shape for part, node in zip(parts, graph.wanted, strict=True)):
@@ -130,7 +127,7 @@ def trace_stack(request: Request, minds_layouts: bool = False) -> Entry:
     return Entry(
         tuple(named),
         captured,
-        (*patterns, *map(pattern_of, captured)),
+        (*patterns, *(_pattern(minds_layouts, each) for each in captured)),
         surroundings.guards,
         StackPlan.of(plan, [node.ndim for node in inputs], [part.shape for part in parts]),
         tuple(place_of[node] for node in inputs),
@@ -140,15 +137,10 @@ def trace_stack(request: Request, minds_layouts: bool = False) -> Entry:
     )
 
 
-def _returned(
-    function: Callable[..., Any],
-    surroundings: Surroundings,
-    values: Sequence[Any],
-    named: Mapping[str, Any],
-) -> Any:
+def _returned(request: Request, surroundings: Surroundings, values: Sequence[Any]) -> Any:
     try:
-        copy = surroundings.view(function)
-        count = len(values) - len(named)
+        copy = surroundings.view(request.function)
+        count, named = len(request.arguments), request.named
         with np.errstate(all="raise"):
             return copy(*values[:count], **dict(zip(named, values[count:], strict=True)))
     except (Unsupported, Premature):
