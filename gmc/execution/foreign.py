@@ -43,7 +43,7 @@ def require_faithful(
     """
     for name, array in arrays.items():
         value = given[name]
-        if type(value) is np.ndarray and array.dtype.kind in "fc":
+        if (type(value) is np.ndarray or is_sparse(value)) and value.dtype.kind in "fc":
             continue
         if is_sparse(value):
             value = array = value.data if value.format in ("csr", "csc") else value.tocoo().data

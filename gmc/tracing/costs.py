@@ -45,8 +45,8 @@ LIBRARY_SOLVER = 1.8
 FEWEST_STRUCTURED, FEWEST_SLICED = 200 * 200, 200**3 // 4
 # A pseudo-inverse by singular values, in products of the same size.
 SINGULAR_VALUES = 6
-# SuperLU, for each entry of its matrix, and a call of SciPy on sparse matrices.
-SUPERLU, SPARSE_CALL = 100e-9, 50e-6
+# For each entry of a sparse matrix, SuperLU, and a sum or a plan's checks. Then a call of SciPy.
+SUPERLU, SPARSE_ENTRY, SPARSE_CALL = 100e-9, 2.5e-9, 50e-6
 # The share of the time as written that a plan must save, since the model is no better than that.
 MARGIN = 0.05
 # A formula that takes NumPy less than this gains from being one call, whatever its plan.
@@ -117,7 +117,11 @@ def multiplications(nodes: Iterable[Node]) -> int:
 
 def roughly(nodes: Sequence[Node]) -> float:
     """The time that NumPy takes, by a count that needs no planning."""
-    return CALL * operations(nodes) + arithmetic(nodes)
+    return CALL * operations(nodes) + sparse_calls(nodes) + arithmetic(nodes)
+
+
+def sparse_calls(nodes: Sequence[Node]) -> float:
+    return SPARSE_CALL * sum(bool(n.form and n.operands) or _solves_sparse(n) for n in nodes)
 
 
 def arithmetic(nodes: Sequence[Node]) -> float:
@@ -143,7 +147,10 @@ def as_written(nodes: list[Node]) -> float:
 
 
 def conversion(nodes: list[Node], dtype: DType) -> float:
-    return sum(2 * ELEMENT * n.size for n in nodes if n.kind == "operand" and n.dtype != dtype)
+    """Before a plan starts. A sparse operand is checked and measured in each call."""
+    given = [node for node in nodes if node.kind == "operand"]
+    seconds = sum(2 * ELEMENT * each.size for each in given if each.dtype != dtype)
+    return seconds + sum(2 * SPARSE_CALL + SPARSE_ENTRY * n.size for n in given if n.form)
 
 
 def _seconds(node: Node) -> float:
@@ -172,22 +179,18 @@ def _solves_sparse(node: Node) -> bool:
 
 
 def _sparse_seconds(node: Node) -> float:
-    operands = (
-        (node.operands[0].operands[0], node.operands[1]) if _solves_sparse(node) else node.operands
-    )
     if node.kind not in ("product", "solve"):
-        return SPARSE_CALL + _sparse_call("scale", (node.shape, node.form or operands[0].form))
-    seconds = _sparse_call(node.kind, *((each.shape, each.form) for each in operands))
-    return (
-        seconds if node.kind == "product" else LIBRARY_SOLVER * seconds + SUPERLU * operands[0].size
-    )
+        return SPARSE_CALL + (SPARSE_ENTRY if node.form else ELEMENT) * node.size
+    left, right = node.operands
+    left = left.operands[0] if node.kind == "solve" else left
+    seconds = _sparse_call(node.kind, (left.shape, left.form), (right.shape, right.form))
+    return seconds if node.kind == "product" else LIBRARY_SOLVER * seconds + SUPERLU * left.size
 
 
 @lru_cache(maxsize=1024)
 def _sparse_call(kind: str, *operands: tuple[Shape, Form | None]) -> float:
-    a, *others = (declared(f"M{n}", *each) for n, each in enumerate(operands))
-    whole = 2 * a if kind == "scale" else (inv(a) if kind == "solve" else a) @ others[0]
-    formula = Formula.from_expressions({"X": whole})
+    a, b = (declared(f"M{n}", *each) for n, each in enumerate(operands))
+    formula = Formula.from_expressions({"X": (inv(a) if kind == "solve" else a) @ b})
     return float(make_plan(formula, options_for(rewrites="exact"), promoted([1.0])).cost)
 
 

@@ -28,6 +28,7 @@ def _named(owner: object, names: str, positional: int) -> dict[Any, int]:
     return {getattr(owner, name): positional for name in names.split()}
 
 
+JOINERS = {id(each): each.__getitem__ for each in (np.r_, np.c_)}
 # Each function, and how many positional arguments it takes before one that it may write to.
 _FUNCTIONS: dict[Any, int] = {
     **_named(builtins, "abs bool complex divmod float int len max min pow range round slice", 9),
@@ -55,7 +56,7 @@ _FUNCTIONS: dict[Any, int] = {
     np.linalg.lstsq: 3,
     **_named(scipy.linalg, "inv pinv pinvh det norm qr svd eigh expm lu_factor", 1),
     **_named(scipy.linalg, "solve cholesky cho_factor cho_solve", 2),
-    np.block: 1,
+    **dict.fromkeys((np.block, *JOINERS.values()), 1),
     scipy.linalg.block_diag: 64,
     scipy.linalg.lstsq: 2,
     **dict.fromkeys(sparse.MAKERS.values(), 3),

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
 import gmc
+from gmc import structured
 from gmc.tracing.structure.sparse import KINDS
 from support.jitted import assert_behaves_as, defined, eager, planned
 from support.trials.structures import scrambled, structure_at_any_size
@@ -259,3 +260,96 @@ def test_a_sparse_matrix_may_outgrow_the_band_that_it_first_had(last, below):
     band = sp.csr_array(2 * np.eye(40) + np.eye(40, k=-below))
     jitted = assert_behaves_as(f, [band, np.ones(40)])
     assert_behaves_as(f, [sp.csr_array(scattered(40)), np.ones(40)], jitted)
+
+
+STEPPING = [
+    "found = []",
+    "for k in range(40):",
+    "    S = sp.eye(30) + 0.5 * A",
+    "    x = np.tanh(spsolve(S, (sp.eye(30) - A) @ x))",
+    "    found = [*found[-1:], S]",
+    "    disturb(A, S, k)",
+    "x, found",
+]
+
+
+def change_an_entry(A, S, k):
+    A.data.flat[A.data.size // 2] += k == 20
+
+
+def change_a_place(A, S, k):
+    places = A.coords[1] if A.format == "coo" else A.offsets if A.format == "dia" else A.indices
+    places[-1] -= k == 20
+
+
+def change_the_sum(A, S, k):
+    S.data[:] = k
+
+
+def make_it_singular(A, S, k):
+    A.data *= 0 if k == 20 else 1
+    A.setdiag(-2) if k == 20 else None
+
+
+def spoil_an_entry(A, S, k):
+    A.data.flat[A.data.size // 2] += np.nan if k == 20 else 0
+
+
+def tridiagonal(kind):
+    return kind(3 * np.eye(30) - np.eye(30, k=-1) - 0.5 * np.eye(30, k=2))
+
+
+@pytest.mark.parametrize("kind", [sp.csr_array, sp.csc_matrix, sp.coo_array, sp.dia_array])
+@pytest.mark.parametrize(
+    "disturb", [change_an_entry, change_a_place, change_the_sum, make_it_singular, spoil_an_entry]
+)
+def test_a_change_of_a_sparse_matrix_whose_factors_are_kept_is_noticed(kind, disturb):
+    f = function("A, x, disturb", *STEPPING)
+    assert_behaves_as(f, [tridiagonal(kind), rng.random(30), disturb], eager(f))
+
+
+@pytest.mark.parametrize("right", [(30,), (30, 3)])
+@pytest.mark.parametrize("types", ["dd", "ff", "fd", "dD", "Dd", "id"])
+def test_an_invariant_sparse_matrix_is_factored_once(right, types, monkeypatch):
+    factored, factor = [], structured.sptrf
+    monkeypatch.setattr(structured, "sptrf", lambda *a: factored.append(1) or factor(*a))
+    f = function("A, x", "for _ in range(40):", "    x = np.cos(spsolve(A, x))", "x")
+    given = [tridiagonal(sp.csc_array).astype(types[0]), rng.random(right).astype(types[1])]
+    jitted = assert_behaves_as(f, given, eager(f))
+    factored.clear()
+    assert_behaves_as(f, given, jitted, calls=1)
+    assert len(factored) == 1
+
+
+@pytest.mark.parametrize("order", [10_000, 200_000])
+def test_a_plan_must_repay_the_checks_of_its_sparse_operands(order, runs):
+    matrix = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(order, order)).tocsr()
+    f, x = function("A, x", "np.tanh(x - 0.2 * A @ x)"), rng.random(order)
+    np.testing.assert_allclose(eager(f)(matrix, x), f(matrix, x))
+    assert not runs
+
+
+@pytest.mark.parametrize("result", ["dx", "dx, H"])
+def test_a_newton_step_goes_by_its_blocks(result):
+    f = function(
+        "A, x",
+        "H = np.diag(1 / x)",
+        "K = np.block([[H, A.T], [A, np.zeros((20, 20))]])",
+        "dx = np.linalg.solve(K, np.r_[-np.log(x), np.zeros(20)])[:300]",
+        result,
+    )
+    given = [rng.standard_normal((20, 300)), 1 + rng.random(300)]
+    text = assert_behaves_as(f, given, eager(f)).explain(*given)
+    assert "Schur" in text
+
+
+@pytest.mark.parametrize(
+    "joined",
+    [
+        "np.r_[x]", "np.r_[0, A @ x, s]", "np.r_[A, A @ A]", "np.c_[x, A.T]", "np.c_[A]",
+        "np.r_[1:s:3j, x]", "np.r_['0,2', x, x]", "np.r_[1, 2]", "np.r_[x, A]", "np.r_[[s], x]",
+    ],
+)  # fmt: skip
+def test_arrays_are_joined_by_index_as_numpy_joins_them(joined):
+    f = function("A, x, s", f"J = {joined}", "J, J.T @ J, A @ A @ x")
+    assert_behaves_as(f, [spd(6), np.ones(6, "f"), 2.0], calls=3)

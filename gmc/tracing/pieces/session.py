@@ -12,6 +12,7 @@ import numpy as np
 from gmc.execution.shortcuts import bytes_of, form_of, has_bytes, has_form
 from gmc.tracing import costs
 from gmc.tracing.parameters import Parameters
+from gmc.tracing.structure import sparse
 
 
 class Keeper:
@@ -97,5 +98,7 @@ class Session:
 
 def _copy(value: Any) -> Any:
     """By its bytes where equal values may differ, as 0.0 and -0.0 do."""
+    if type(value) in sparse.KINDS:
+        return [(each.shape, bytes_of(each)) for each in sparse.arrays_of(value)]
     is_numeric = isinstance(value, np.ndarray | np.generic | float | complex)
     return bytes_of(np.asarray(value)) if is_numeric else value

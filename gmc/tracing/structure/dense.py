@@ -165,6 +165,9 @@ def _slice(a: Node, index: object, /) -> Node:
     work = costs.multiplications(_within(array_node(a)))
     if not is_basic or len(indices) > a.ndim or work < costs.FEWEST_SLICED:
         raise Unsupported(f"indexing on {a}")
+    inverted = (part for each in _within(a) if each.kind == "inverse" for part in _within(each))
+    if any(each.kind == "diagonal matrix" for each in inverted):
+        raise Unsupported("a slice that might cut off a singular matrix")
     try:
         padded = (*indices, slice(None))[: a.ndim]
         found = [range(size)[each] for size, each in zip(a.shape, padded, strict=True)]

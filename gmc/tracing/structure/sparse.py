@@ -34,6 +34,14 @@ def outline(array: Any) -> tuple[Any, ...]:
     return array.shape, array.dtype, _ORDER * array.nnz <= array.shape[0] * array.shape[1]
 
 
+def arrays_of(value: Any) -> list[Any]:
+    """Those that hold a sparse matrix, its entries first. Any other value stands for itself."""
+    if type(value) not in KINDS:
+        return [value]
+    places = [getattr(value, n) for n in ("indices", "indptr", "offsets") if n in vars(value)]
+    return [value.data, *(places or value.coords)]
+
+
 def operand(array: Any, properties: tuple[str, ...]) -> Node:
     if array.ndim != 2 or 1 in array.shape:
         raise Unsupported("a sparse vector")

@@ -224,6 +224,12 @@ class Objects:
             if (found := self.entry(owner, key, f"{owner.name}[{key!r}]")) is MISSING:
                 raise KeyError(key)
             return found
+        if is_known(owner) and (join := purity.JOINERS.get(id(sample_of(owner)))):
+            # A string would read the caller's frame, and a slice's bounds decide the shape.
+            parts = index if type(index) is tuple else (index,)
+            if all(issubclass(kind_of(p), np.ndarray | np.number | float | int) for p in parts):
+                self.script.guard("{} is {}", owner, sample_of(owner))
+                return self.call(join, parts)
         if not self.is_sequence(owner):
             return self.call(operator.getitem, owner, index)
         if type(owner) is not Term:

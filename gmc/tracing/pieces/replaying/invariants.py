@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from gmc import structured
 from gmc.execution.shortcuts import are_finite
 from gmc.tracing import costs, purity
 from gmc.tracing.nodes import Node
 from gmc.tracing.pieces.recording.script import Script, Step, flattened
+from gmc.tracing.structure.sparse import KINDS, arrays_of
 
 Item = Step | Node
 _MOST_MARKED = 256
@@ -57,7 +60,7 @@ def marks_of(script: Script) -> dict[int, object]:
             return value if type(value) in purity.SCALARS else id(value)
         return value.flat[:: value.size // _MOST_MARKED + 1 | 1].tobytes()
 
-    return {each.key: mark(each.sample) for each in script.steps if each.is_known}
+    return {each.key: mark(arrays_of(each.sample)[0]) for each in script.steps if each.is_known}
 
 
 def hoisted(script: Script, roots: list[Item], steady: Container[int]) -> Hoisted | None:
@@ -73,7 +76,8 @@ def hoisted(script: Script, roots: list[Item], steady: Container[int]) -> Hoiste
             _bytes(item) if is_known else max(map(largest.__getitem__, parts), default=0)
         )
         if type(item) is Step and is_known:
-            fixed |= {item} if item.key in steady and purity.is_inert(item.sample) else set()
+            is_comparable = purity.is_inert(arrays_of(item.sample)[0])
+            fixed |= {item} if item.key in steady and is_comparable else set()
         elif fixed.issuperset(parts):
             fixed.add(item)
 
@@ -92,15 +96,11 @@ def hoisted(script: Script, roots: list[Item], steady: Container[int]) -> Hoiste
         parts = parts_of(script, item)
         if type(item) is Node:
             is_opened = item.kind in _FREE or (
-                is_thin and item.kind in _OPEN and not _is_thin(item)
+                is_thin and item.kind in _OPEN and not (_is_thin(item) or item.form)
             )
             is_worth = item in script.calls and not is_opened and (item.order or item.ndim < 2)
-            if (
-                item not in fixed
-                and _is_factored(item)
-                and parts[0] in fixed
-                and is_compact(parts[0])
-            ):
+            is_open_solve = item not in fixed and _is_factored(item) and parts[0] in fixed
+            if is_open_solve and is_compact(item.operands[0].operands[0]):
                 solves.append(item)
                 parts = parts[1:]
             is_thin = item.kind in (*_OPEN, *_FREE) and (
@@ -118,10 +118,9 @@ def hoisted(script: Script, roots: list[Item], steady: Container[int]) -> Hoiste
     operands = [each for each in work if type(each) is Step and each.is_known]
     nodes = [each for each in work if type(each) is Node]
     saved = costs.arithmetic(nodes) + sum(each.seconds for each in work if type(each) is Step)
+    saved += costs.sparse_calls([*nodes, *solves])
     compared = sum(map(_bytes, operands))
-    size = (
-        compared + sum(map(_bytes, [*values, *solves])) + sum(_bytes(s.operands[0]) for s in solves)
-    )
+    size = compared + sum(map(_bytes, [*values, *(s.operands[0].operands[0] for s in solves)]))
     saved -= costs.KEEPING + costs.COMPARED_BYTE * compared
     if not work or saved <= costs.COMPARED_BYTE * compared or size > costs.MOST_HOISTED:
         return None
@@ -134,7 +133,7 @@ def hoisted(script: Script, roots: list[Item], steady: Container[int]) -> Hoiste
 def _bytes(item: Item) -> int:
     if type(item) is Node:
         return item.size * item.dtype.itemsize
-    parts = item.sample if isinstance(item.sample, tuple) else [item.sample]  # type: ignore[union-attr]
+    parts = item.sample if isinstance(item.sample, tuple) else arrays_of(item.sample)  # type: ignore[union-attr]
     return sum(getattr(each, "nbytes", 8) for each in parts if purity.is_inert(each))
 
 
@@ -145,15 +144,13 @@ def _is_thin(node: Node) -> bool:
 def _is_factored(node: Node) -> bool:
     if node.kind != "solve" or node.detail or node.has_unknown_layout:
         return False
-    matrix = node.operands[0].operands[0]
+    if (matrix := node.operands[0].operands[0]).form:
+        return True
     while matrix.kind in ("transpose", "same"):
         matrix = matrix.operands[0]
     is_full = not any(each.form or each.kind == "kron" for each in (matrix, *matrix.operands))
-    return (
-        is_full
-        and matrix.kind != "diagonal matrix"
-        and _NEED_NO_FACTORS.isdisjoint(matrix.properties)
-    )
+    is_trivial = matrix.kind == "diagonal matrix" or _NEED_NO_FACTORS & set(matrix.properties)
+    return is_full and not is_trivial
 
 
 def _split(script: Script, solve: Node, factors: dict[Any, Step]) -> Step:
@@ -169,18 +166,27 @@ def _split(script: Script, solve: Node, factors: dict[Any, Step]) -> Step:
     return factors[matrix, dtype]
 
 
-def _factored(matrix: Any, dtype: Any) -> tuple[Callable[..., Any], Any, Any]:
+def _factored(matrix: Any, dtype: Any) -> Callable[[Any], Any]:
+    """The function that solves with it."""
+    if type(matrix) in KINDS:
+        matrix = structured.sparse(matrix, "", matrix.shape, dtype)
+        if not are_finite(matrix.data):
+            raise FloatingPointError
+        return partial(_solved, structured.sptrf(matrix, ""))
     matrix = np.asarray(matrix, dtype)
     factor, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
     packed, pivots, failure = factor(matrix)
     if failure or not are_finite(matrix, packed):
         raise FloatingPointError
-    return substitute, packed, pivots
+    return lambda right: substitute(packed, pivots, right)[0]
 
 
-def _substituted(factors: Any, right: Any, dtype: Any, order: Any) -> Any:
-    substitute, packed, pivots = factors
-    solution = substitute(packed, pivots, right)[0]
-    if not are_finite(solution):
+def _solved(factors: Any, right: Any) -> Any:
+    columns = np.asarray(right, factors.dtype).reshape(len(right), -1)
+    return structured.sptrs(factors, columns).reshape(right.shape)
+
+
+def _substituted(solve: Callable[[Any], Any], right: Any, dtype: Any, order: Any) -> Any:
+    if not are_finite(solution := solve(right)):
         raise FloatingPointError
     return np.asarray(solution, dtype, order)

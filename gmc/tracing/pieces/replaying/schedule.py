@@ -28,6 +28,7 @@ from gmc.tracing.tape import unchecked
 
 # Two plans that need one of these each work it out for themselves.
 _CHEAP = ("same", "transpose", "negative", "scale", "identity", "diagonal matrix")
+_SUMS = ("add", "subtract")
 
 
 def roots_of(script: Script) -> list[Item]:
@@ -142,6 +143,11 @@ class Schedule:
 
     def _plan(self, wanted: list[Node]) -> None:
         made = [each for each in wanted if each.form and not self._is_sparse_product(each)]
+        for node in made:
+            # A plan takes a plain sum as SciPy makes it, and does not make it again.
+            parts = filter(self._is_deferred, ordered(self._script, [node], self._names))
+            if all(type(e) is Node and e.form and e.kind in (*_CHEAP, *_SUMS) for e in parts):
+                self._text(node)
         if others := [each for each in wanted if each not in made]:
             self._plan_all(others)
         for node in made:
@@ -163,6 +169,9 @@ class Schedule:
         def copied(node: Node) -> Node:
             if node not in copies:
                 is_given = node in self._names and node not in script.sources
+                # Formed, it would be taken for a general matrix.
+                if node.kind in ("identity", "diagonal matrix"):
+                    is_given &= any(map(self._is_deferred, node.operands))
                 kind, operands = ("operand", ()) if is_given else (node.kind, node.operands)
                 detail = self._properties.get(node, ()) if is_given else node.detail
                 parts = tuple(map(copied, operands))
